@@ -1,0 +1,138 @@
+package testbed
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"atcp/emulator"
+	"atcp/internal/netns"
+	"atcp/tun"
+)
+
+// A host's interface is the emulator's own TUN device:
+//
+//	host lab0 === path === lab0 host
+//
+// or, with Config.Ethernet, a veth device to a router that has the TUN device:
+//
+//	host lab0 --- lab0 router path0 === path === ...
+
+// pinned are Linux's defaults for the settings that distributions change, or
+// that would let one connection affect the next.
+var pinned = map[string]string{
+	"net.ipv4.tcp_ecn":             "2",
+	"net.ipv4.tcp_sack":            "1",
+	"net.ipv4.tcp_timestamps":      "1",
+	"net.ipv4.tcp_no_metrics_save": "1",
+}
+
+// addresses returns a node's addresses, from the benchmarking ranges.
+func addresses(side emulator.Side, node byte) []netip.Addr {
+	subnet := byte(side) + 1
+	return []netip.Addr{
+		netip.AddrFrom4([4]byte{198, 18, subnet, node}),
+		netip.AddrFrom16([16]byte{0x20, 0x01, 0, 2, 7: subnet, 15: node}),
+	}
+}
+
+func (t *Testbed) newHost(side emulator.Side) (*Host, error) {
+	settings := maps.Clone(pinned)
+	maps.Copy(settings, t.config.Sysctls)
+	ns, err := t.newNamespace(settings)
+	if err != nil {
+		return nil, err
+	}
+	addrs := addresses(side, 2)
+	var gateways []netip.Addr
+	if t.config.Ethernet {
+		gateways = addresses(side, 1)
+		err = t.newRouter(side, ns, gateways)
+	} else {
+		err = ns.Do(func() error { return t.openDevice(side, Interface) })
+	}
+	if err == nil {
+		err = ns.Do(func() error {
+			return errors.Join(raise(Interface, addrs), routeAll(Interface, gateways, cmp.Or(t.config.Congestion, "cubic")))
+		})
+	}
+	return &Host{Addr4: addrs[0], Addr6: addrs[1], ns: ns}, err
+}
+
+func (t *Testbed) newRouter(side emulator.Side, host *netns.Namespace, addrs []netip.Addr) error {
+	const device = "path0"
+	ns, err := t.newNamespace(map[string]string{"net.ipv4.ip_forward": "1", "net.ipv6.conf.all.forwarding": "1"})
+	if err != nil {
+		return err
+	}
+	return ns.Do(func() error {
+		veth := netlink.NewVeth(netlink.NewLinkAttrs())
+		veth.Name, veth.PeerName, veth.PeerNamespace = Interface, Interface, netlink.NsFd(host.Fd())
+		return errors.Join(netlink.LinkAdd(veth), raise(Interface, addrs), t.openDevice(side, device), routeAll(device, nil, ""))
+	})
+}
+
+func (t *Testbed) newNamespace(settings map[string]string) (*netns.Namespace, error) {
+	ns, err := netns.New()
+	if err != nil {
+		return nil, err
+	}
+	t.owned = append(t.owned, ns)
+	// Duplicate address detection would hold IPv6 up for a second.
+	settings["net.ipv6.conf.default.accept_dad"] = "0"
+	settings["net.ipv6.conf.default.router_solicitations"] = "0"
+	for name, value := range settings {
+		if err := ns.Sysctl(name, value); err != nil {
+			return nil, err
+		}
+	}
+	return ns, ns.Do(func() error { return raise("lo", nil) })
+}
+
+func (t *Testbed) openDevice(side emulator.Side, name string) (err error) {
+	if t.devices[side], err = tun.Open(name, false); err == nil {
+		t.owned = append(t.owned, t.devices[side])
+	}
+	return err
+}
+
+// raise gives an interface its addresses and brings it up.
+func raise(name string, addrs []netip.Addr) error {
+	link, err := netlink.LinkByName(name)
+	if err != nil {
+		return fmt.Errorf("find %s: %w", name, err)
+	}
+	for _, addr := range addrs {
+		mask := net.CIDRMask(addr.BitLen()-8, addr.BitLen())
+		if err := netlink.AddrAdd(link, &netlink.Addr{IPNet: &net.IPNet{IP: addr.AsSlice(), Mask: mask}, Flags: unix.IFA_F_NODAD}); err != nil {
+			return fmt.Errorf("give %s the address %v: %w", name, addr, err)
+		}
+	}
+	return netlink.LinkSetUp(link)
+}
+
+// routeAll adds default routes. They carry the congestion control, because a
+// namespace may not choose every algorithm by sysctl.
+func routeAll(name string, gateways []netip.Addr, congestion string) error {
+	link, err := netlink.LinkByName(name)
+	if err != nil {
+		return fmt.Errorf("find %s: %w", name, err)
+	}
+	for i, size := range []int{net.IPv4len, net.IPv6len} {
+		everywhere := &net.IPNet{IP: make(net.IP, size), Mask: make(net.IPMask, size)}
+		route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: everywhere, Congctl: congestion}
+		if gateways != nil {
+			route.Gw = gateways[i].AsSlice()
+		}
+		if err := netlink.RouteAdd(route); err != nil {
+			return fmt.Errorf("add a default route with congestion control %q: %w", congestion, err)
+		}
+	}
+	return nil
+}

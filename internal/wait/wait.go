@@ -1,0 +1,99 @@
+// Package wait lets one goroutine own some state and sleep until a descriptor
+// is readable, a deadline passes or another goroutine has work for it.
+// It uses ppoll because Go's timers round short sleeps up to a millisecond.
+package wait
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Forever is a deadline that never comes.
+const Forever = time.Duration(math.MaxInt64)
+
+// Loop is the clock, the sleep and the mailbox of one goroutine.
+type Loop struct {
+	origin time.Time
+	fds    []unix.PollFd // the mailbox's eventfd comes last
+	calls  chan func()
+	closed chan struct{}
+	mu     sync.RWMutex // keeps Close from pulling the eventfd from under Call
+}
+
+// New returns a loop that watches fds.
+func New(fds ...int) (*Loop, error) {
+	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if err != nil {
+		return nil, fmt.Errorf("eventfd: %w", err)
+	}
+	l := &Loop{origin: time.Now(), calls: make(chan func(), 1), closed: make(chan struct{})}
+	for _, fd := range append(fds, bell) {
+		l.fds = append(l.fds, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
+	}
+	return l, nil
+}
+
+// Now returns the time since the loop was made.
+func (l *Loop) Now() time.Duration { return time.Since(l.origin) }
+
+// Sleep waits for input or the deadline, and runs any function given to Call.
+func (l *Loop) Sleep(deadline time.Duration) error {
+	var timeout *unix.Timespec
+	if deadline != Forever {
+		left := unix.NsecToTimespec(int64(max(0, deadline-l.Now())))
+		timeout = &left
+	}
+	if _, err := unix.Ppoll(l.fds, timeout, nil); err != nil && !errors.Is(err, unix.EINTR) {
+		return fmt.Errorf("ppoll: %w", err)
+	}
+	if bell := len(l.fds) - 1; l.Readable(bell) {
+		var count [8]byte
+		_, _ = unix.Read(int(l.fds[bell].Fd), count[:]) // only clears the bell
+		for len(l.calls) > 0 {
+			(<-l.calls)()
+		}
+	}
+	return nil
+}
+
+// Readable reports whether the last Sleep found input on the i-th descriptor.
+func (l *Loop) Readable(i int) bool { return l.fds[i].Revents != 0 }
+
+// Call runs fn on the loop's goroutine and waits for it. It reports false if
+// the loop closed first.
+func (l *Loop) Call(fn func()) bool {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	done := make(chan struct{})
+	select {
+	case <-l.closed:
+		return false
+	default:
+	}
+	select {
+	case l.calls <- func() { fn(); close(done) }:
+	case <-l.closed:
+		return false
+	}
+	_, _ = unix.Write(int(l.fds[len(l.fds)-1].Fd), binary.NativeEndian.AppendUint64(nil, 1)) // cannot overflow
+	select {
+	case <-done:
+		return true
+	case <-l.closed:
+		return false
+	}
+}
+
+// Close ends the loop. Only its own goroutine may call it.
+func (l *Loop) Close() error {
+	close(l.closed)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return unix.Close(int(l.fds[len(l.fds)-1].Fd))
+}

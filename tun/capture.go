@@ -1,0 +1,112 @@
+package tun
+
+import (
+	"github.com/cilium/ebpf/asm"
+	"golang.org/x/sys/unix"
+
+	"atcp/internal/packet"
+)
+
+// captureProgram runs on the real interface. It sends the packets of every
+// connection whose SYN it saw to the device with the given index, and a copy
+// of each ICMP error too.
+func (d *Diverter) captureProgram(dir direction, linkLen int32, device int) asm.Instructions {
+	var p program
+	p.add(
+		asm.Mov.Reg(asm.R6, asm.R1),
+		asm.LoadMem(asm.R1, asm.R6, skbTCIndex, asm.Word),
+		asm.JEq.Imm(asm.R1, reinjected, "reinjected"),
+		asm.LoadMem(asm.R1, asm.R6, skbVLAN, asm.Word), // a VLAN is an interface of its own
+		asm.JNE.Imm(asm.R1, 0, "pass"),
+	)
+	// Forwarded packets, and frames for other hosts, are not this kernel's TCP.
+	foreign := int16(skbCameFrom)
+	if dir == inbound {
+		foreign = skbPacketType
+	}
+	p.add(asm.LoadMem(asm.R1, asm.R6, foreign, asm.Word), asm.JNE.Imm(asm.R1, 0, "pass"))
+	p.parse(dir, linkLen, "pass", "fragment", "malformed")
+	p.add(asm.JNE.Imm(asm.R8, packet.ProtoTCP, "icmp"))
+
+	p.lookup(d.flows, stackKey)
+	p.add(asm.JNE.Imm(asm.R0, 0, "divert"))
+	d.admit(&p)
+	p.at("divert").add(asm.Mov.Reg(asm.R7, asm.R0))
+	// The entry keeps what a trip through the device would lose.
+	if dir == outbound {
+		p.copyWords(asm.R7, entryMark, asm.R6, skbMark, 4)
+		p.copyWords(asm.R7, entryPriority, asm.R6, skbPriority, 4)
+	} else if linkLen > 0 {
+		p.add(asm.Mov.Imm(asm.R2, 0))
+		p.load(stackLink, macsLen, "pass")
+		p.copyWords(asm.R7, entryMACs, asm.RFP, stackLink, macsLen)
+	}
+	p.add(asm.Mov.Imm(asm.R1, int32(device)), asm.Mov.Imm(asm.R2, 0), asm.FnRedirect.Call(), asm.Return())
+
+	p.at("icmp")
+	if dir == inbound {
+		copyICMPError(&p, device)
+	}
+	p.exit(tcxNext)
+
+	p.at("reinjected").add(asm.Mov.Imm(asm.R1, 0), asm.StoreMem(asm.R6, skbTCIndex, asm.R1, asm.Word))
+	if dir == inbound {
+		// The header has no address if the flow was let go in the meantime.
+		p.add(asm.Mov.Reg(asm.R1, asm.R6), asm.Mov.Imm(asm.R2, unix.PACKET_HOST), asm.FnSkbChangeType.Call())
+	}
+	p.exit(tcxNext)
+
+	for index, label := range counterLabels {
+		p.at(label).add(asm.StoreImm(asm.RFP, stackIndex, int64(index), asm.Word), asm.Ja.Label("count"))
+	}
+	p.at("count").lookup(d.counters, stackIndex)
+	p.add(
+		asm.JEq.Imm(asm.R0, 0, "pass"),
+		asm.LoadMem(asm.R1, asm.R0, 0, asm.DWord), asm.Add.Imm(asm.R1, 1), asm.StoreMem(asm.R0, 0, asm.R1, asm.DWord),
+	)
+	p.at("pass").exit(tcxNext)
+	return p.insns
+}
+
+// admit makes an entry for a SYN that the filter accepts, and leaves it in R0.
+func (d *Diverter) admit(p *program) {
+	if d.prefixes != nil {
+		p.add(asm.StoreImm(asm.RFP, stackPrefix, 128, asm.Word))
+		p.lookup(d.prefixes, stackPrefix)
+		p.add(asm.JEq.Imm(asm.R0, 0, "pass"))
+	}
+	if d.ports != nil {
+		p.lookup(d.ports, keyPorts)
+		p.add(asm.JNE.Imm(asm.R0, 0, "wanted"))
+		p.lookup(d.ports, keyPorts+2)
+		p.add(asm.JEq.Imm(asm.R0, 0, "pass"))
+	}
+	p.at("wanted").add(
+		asm.LoadMem(asm.R1, asm.RFP, stackL4+13, asm.Byte),
+		asm.And.Imm(asm.R1, int32(packet.SYN|packet.ACK|packet.RST|packet.FIN)),
+		asm.JNE.Imm(asm.R1, int32(packet.SYN), "untracked"),
+	)
+	p.zero(stackEntry, entrySize)
+	p.add(asm.LoadMapPtr(asm.R1, d.flows.FD()))
+	p.pointTo(asm.R2, stackKey)
+	p.pointTo(asm.R3, stackEntry)
+	p.add(asm.Mov.Imm(asm.R4, unix.BPF_NOEXIST), asm.FnMapUpdateElem.Call())
+	p.lookup(d.flows, stackKey)
+	p.add(asm.JEq.Imm(asm.R0, 0, "full"))
+}
+
+// copyICMPError clones ICMP types 3 and 4 and ICMPv6 types 1 and 2. The
+// original goes on to the kernel.
+func copyICMPError(p *program, device int) {
+	p.add(
+		asm.LoadMem(asm.R1, asm.RFP, stackL4, asm.Byte),
+		asm.JEq.Imm(asm.R8, packet.ProtoICMPv6, "type"),
+		asm.Sub.Imm(asm.R1, 2),
+	)
+	p.at("type").add(
+		asm.Sub.Imm(asm.R1, 1),
+		asm.JGT.Imm(asm.R1, 1, "pass"),
+		asm.Mov.Reg(asm.R1, asm.R6), asm.Mov.Imm(asm.R2, int32(device)), asm.Mov.Imm(asm.R3, 0),
+		asm.FnCloneRedirect.Call(),
+	)
+}

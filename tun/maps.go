@@ -1,0 +1,109 @@
+package tun
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"atcp/internal/packet"
+)
+
+// flowKey is the remote and the local address, as IPv6, then the two ports.
+type flowKey [36]byte
+
+// prefixKey is struct bpf_lpm_trie_key.
+type prefixKey struct {
+	Bits uint32
+	Addr [16]byte
+}
+
+// Counters count packets that the programs left in the kernel.
+type Counters struct {
+	Untracked uint64 // of connections that began earlier, or that the shim let go
+	Fragments uint64
+	Malformed uint64
+	TableFull uint64 // SYNs
+}
+
+// counterLabels are the programs' exits that count, in the order of Counters.
+var counterLabels = [...]string{"untracked", "fragment", "malformed", "full"}
+
+func (d *Diverter) makeMaps(filter Filter, maxFlows int) (err error) {
+	newMap := func(name string, kind ebpf.MapType, key, value, entries int) *ebpf.Map {
+		if err != nil || entries == 0 {
+			return nil
+		}
+		spec := &ebpf.MapSpec{Name: name, Type: kind, KeySize: uint32(key), ValueSize: uint32(value), MaxEntries: uint32(entries)}
+		if kind != ebpf.PerCPUArray {
+			spec.Flags = unix.BPF_F_NO_PREALLOC
+		}
+		var m *ebpf.Map
+		if m, err = ebpf.NewMap(spec); err == nil {
+			d.rest = append(d.rest, m)
+		}
+		return m
+	}
+	d.flows = newMap("atcp_flows", ebpf.Hash, len(flowKey{}), entrySize, maxFlows)
+	d.counters = newMap("atcp_counters", ebpf.PerCPUArray, 4, 8, len(counterLabels))
+	d.prefixes = newMap("atcp_prefixes", ebpf.LPMTrie, binary.Size(prefixKey{}), 1, len(filter.Prefixes))
+	d.ports = newMap("atcp_ports", ebpf.Hash, 2, 1, len(filter.Ports))
+	if err != nil {
+		return err
+	}
+	for _, prefix := range filter.Prefixes {
+		key := prefixKey{Bits: uint32(128 - prefix.Addr().BitLen() + prefix.Bits()), Addr: prefix.Addr().As16()}
+		err = errors.Join(err, d.prefixes.Put(key, uint8(1)))
+	}
+	for _, port := range filter.Ports {
+		err = errors.Join(err, d.ports.Put(uint16(networkOrder(port)), uint8(1)))
+	}
+	return err
+}
+
+// Forget leaves a connection's further packets in the kernel.
+func (d *Diverter) Forget(key packet.Key) error {
+	var k flowKey
+	*(*[16]byte)(k[:]), *(*[16]byte)(k[16:]) = key.Remote.Addr().As16(), key.Local.Addr().As16()
+	binary.BigEndian.PutUint16(k[32:], key.Remote.Port())
+	binary.BigEndian.PutUint16(k[34:], key.Local.Port())
+	if err := d.flows.Delete(&k); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+		return fmt.Errorf("stop diverting %v: %w", key, err)
+	}
+	return nil
+}
+
+// Diverted lists the connections whose packets are being diverted.
+func (d *Diverter) Diverted() ([]packet.Key, error) {
+	endpoint := func(addr, port []byte) netip.AddrPort {
+		return netip.AddrPortFrom(netip.AddrFrom16([16]byte(addr)).Unmap(), binary.BigEndian.Uint16(port))
+	}
+	var (
+		keys  []packet.Key
+		k     flowKey
+		entry [entrySize]byte
+	)
+	entries := d.flows.Iterate()
+	for entries.Next(&k, &entry) {
+		keys = append(keys, packet.Key{Remote: endpoint(k[:], k[32:]), Local: endpoint(k[16:], k[34:])})
+	}
+	return keys, entries.Err()
+}
+
+// Counters returns the counts since the Diverter was made.
+func (d *Diverter) Counters() (Counters, error) {
+	var c Counters
+	for index, total := range [len(counterLabels)]*uint64{&c.Untracked, &c.Fragments, &c.Malformed, &c.TableFull} {
+		var perCPU []uint64
+		if err := d.counters.Lookup(uint32(index), &perCPU); err != nil {
+			return c, fmt.Errorf("read the kernel's counters: %w", err)
+		}
+		for _, n := range perCPU {
+			*total += n
+		}
+	}
+	return c, nil
+}

@@ -1,0 +1,169 @@
+package tun
+
+import (
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"golang.org/x/sys/unix"
+
+	"atcp/internal/packet"
+)
+
+// The programs are written as instructions, so that building needs no C compiler.
+// Throughout, R6 holds the packet and R7 the flow's entry.
+
+// Offsets in struct __sk_buff.
+const (
+	skbPacketType = 4
+	skbMark       = 8
+	skbProtocol   = 16
+	skbVLAN       = 20
+	skbPriority   = 32
+	skbCameFrom   = 36 // ingress_ifindex
+	skbTCIndex    = 44
+)
+
+// The stack frame.
+const (
+	stackKey    = -40                // a flowKey
+	stackPrefix = stackKey - 4       // with the key's first field, a prefixKey
+	stackEntry  = -72                // a new flowEntry
+	stackIP     = -112               // the IP header
+	stackL4     = -128               // the first bytes after it
+	stackLink   = -144               // an Ethernet header
+	stackIndex  = -148               // a counter's index
+	keyRemote   = stackKey           // 16 bytes
+	keyLocal    = stackKey + 16      // 16 bytes
+	keyPorts    = stackKey + 16 + 16 // remote, then local
+)
+
+// Offsets in a flowEntry.
+const (
+	entryMark     = 0
+	entryPriority = 4
+	entryMACs     = 8
+	entrySize     = 24
+)
+
+const (
+	// reinjected, in the otherwise unused tc_index, tells a packet that the shim
+	// wrote from one that it has yet to see. It leaves the packet mark to others.
+	reinjected  = 0xa7c9
+	ethernetLen = 14
+	macsLen     = 12
+	tcxNext     = -1
+	tcxDrop     = 2
+)
+
+type direction uint8
+
+const (
+	outbound direction = iota
+	inbound
+)
+
+// program collects instructions and their labels.
+type program struct {
+	insns asm.Instructions
+	label string
+}
+
+func (p *program) add(insns ...asm.Instruction) {
+	if p.label != "" {
+		insns[0], p.label = insns[0].WithSymbol(p.label), ""
+	}
+	p.insns = append(p.insns, insns...)
+}
+
+// at labels the next instruction.
+func (p *program) at(label string) *program {
+	p.label = label
+	return p
+}
+
+func (p *program) exit(verdict int32) { p.add(asm.Mov.Imm(asm.R0, verdict), asm.Return()) }
+
+func (p *program) pointTo(r asm.Register, stack int32) {
+	p.add(asm.Mov.Reg(r, asm.RFP), asm.Add.Imm(r, stack))
+}
+
+// copyWords moves size bytes, four at a time.
+func (p *program) copyWords(to asm.Register, toOff int16, from asm.Register, fromOff, size int16) {
+	for i := int16(0); i < size; i += 4 {
+		p.add(asm.LoadMem(asm.R1, from, fromOff+i, asm.Word), asm.StoreMem(to, toOff+i, asm.R1, asm.Word))
+	}
+}
+
+func (p *program) zero(stack, size int16) {
+	for i := int16(0); i < size; i += 4 {
+		p.add(asm.StoreImm(asm.RFP, stack+i, 0, asm.Word))
+	}
+}
+
+// load copies packet bytes from the offset in R2 to the stack, or jumps to short.
+func (p *program) load(stack, size int32, short string) {
+	p.add(asm.Mov.Reg(asm.R1, asm.R6))
+	p.pointTo(asm.R3, stack)
+	p.add(asm.Mov.Imm(asm.R4, size), asm.FnSkbLoadBytes.Call(), asm.JNE.Imm(asm.R0, 0, short))
+}
+
+// lookup leaves in R0 the value for the key on the stack, or zero.
+func (p *program) lookup(m *ebpf.Map, stack int32) {
+	p.add(asm.LoadMapPtr(asm.R1, m.FD()))
+	p.pointTo(asm.R2, stack)
+	p.add(asm.FnMapLookupElem.Call())
+}
+
+// networkOrder returns what a 16-bit load of v's bytes on the wire yields.
+func networkOrder(v uint16) int32 { return int32(native.Uint16([]byte{byte(v >> 8), byte(v)})) }
+
+// parse builds the flow's key on the stack and leaves the IP protocol in R8.
+// It jumps to other for what is not IP, and to fragment or malformed.
+func (p *program) parse(dir direction, linkLen int32, other, fragment, malformed string) {
+	src, dst := int16(keyLocal), int16(keyRemote)
+	srcPort, dstPort := int16(keyPorts+2), int16(keyPorts)
+	if dir == inbound {
+		src, dst, srcPort, dstPort = dst, src, dstPort, srcPort
+	}
+	p.zero(stackKey, 40)
+	p.add(
+		asm.LoadMem(asm.R1, asm.R6, skbProtocol, asm.Word),
+		asm.Mov.Imm(asm.R2, linkLen),
+		asm.JEq.Imm(asm.R1, networkOrder(unix.ETH_P_IPV6), "v6"),
+		asm.JNE.Imm(asm.R1, networkOrder(unix.ETH_P_IP), other),
+	)
+	p.load(stackIP, packet.IPv4Len, malformed)
+	for i, addr := range []int16{src, dst} {
+		p.add(asm.StoreImm(asm.RFP, addr+10, 0xffff, asm.Half)) // as ::ffff:a.b.c.d
+		p.copyWords(asm.RFP, addr+12, asm.RFP, stackIP+12+4*int16(i), 4)
+	}
+	p.add(
+		asm.LoadMem(asm.R1, asm.RFP, stackIP+6, asm.Half),
+		asm.JSet.Imm(asm.R1, networkOrder(0x3fff), fragment),
+		asm.LoadMem(asm.R8, asm.RFP, stackIP+9, asm.Byte),
+		asm.LoadMem(asm.R2, asm.RFP, stackIP, asm.Byte),
+		asm.And.Imm(asm.R2, 0xf),
+		asm.LSh.Imm(asm.R2, 2),
+		asm.Ja.Label("transport"),
+	)
+	p.at("v6").load(stackIP, packet.IPv6Len, malformed)
+	p.copyWords(asm.RFP, src, asm.RFP, stackIP+8, 16)
+	p.copyWords(asm.RFP, dst, asm.RFP, stackIP+24, 16)
+	p.add(
+		asm.LoadMem(asm.R8, asm.RFP, stackIP+6, asm.Byte),
+		asm.JEq.Imm(asm.R8, unix.IPPROTO_FRAGMENT, fragment),
+		asm.Mov.Imm(asm.R2, packet.IPv6Len),
+	)
+	p.at("transport").add(
+		asm.JEq.Imm(asm.R8, packet.ProtoTCP, "ports"),
+		asm.JEq.Imm(asm.R8, packet.ProtoICMP, "ports"),
+		asm.JNE.Imm(asm.R8, packet.ProtoICMPv6, other),
+	)
+	p.at("ports").add(asm.Add.Imm(asm.R2, linkLen))
+	p.load(stackL4, 16, "short")
+	p.add(asm.Ja.Label("parsed"))
+	p.at("short").add(asm.JEq.Imm(asm.R8, packet.ProtoTCP, malformed), asm.Ja.Label(other))
+	p.at("parsed").add(
+		asm.LoadMem(asm.R1, asm.RFP, stackL4, asm.Half), asm.StoreMem(asm.RFP, srcPort, asm.R1, asm.Half),
+		asm.LoadMem(asm.R1, asm.RFP, stackL4+2, asm.Half), asm.StoreMem(asm.RFP, dstPort, asm.R1, asm.Half),
+	)
+}
