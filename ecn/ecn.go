@@ -24,7 +24,10 @@ const (
 
 func (m Mode) String() string { return [...]string{"off", "kernel", "shim", "accurate"}[m] }
 
-const setup = packet.ECE | packet.CWR
+const (
+	setup   = packet.ECE | packet.CWR
+	counter = setup | packet.AE
+)
 
 // blackHoleLosses is how many marked segments must die, with none arriving,
 // before the path counts as dropping them for the mark.
@@ -32,21 +35,24 @@ const blackHoleLosses = 6
 
 // State is a connection's ECN state. The zero value awaits the handshake.
 type State struct {
-	mode       Mode
-	synFlags   packet.Flags // as the SYN's sender set them
-	asked      bool
-	echo       bool // CE arrived and the peer has not yet sent CWR
-	owesCWR    bool
-	proven     bool // a marked segment arrived
-	unusable   bool
-	markedLost uint8
+	mode     Mode
+	synFlags packet.Flags // as the SYN's sender set them
+	// The latest flags from each side that every segment must repeat.
+	kernelFlags, peerFlags packet.Flags
+	counting               bool // peerFlags holds AccECN's counter
+	asked                  bool
+	echo                   bool // CE arrived and the peer has not yet sent CWR
+	owesCWR                bool
+	proven                 bool // a marked segment arrived
+	unusable               bool
+	markedLost             uint8
 }
 
 // Mode returns who runs ECN.
 func (e *State) Mode() Mode { return e.mode }
 
 // SawSYN notes the connection's first SYN, from either side.
-func (e *State) SawSYN(syn *packet.Segment) { e.synFlags = syn.Flags() & (setup | packet.AE) }
+func (e *State) SawSYN(syn *packet.Segment) { e.synFlags = syn.Flags() & counter }
 
 // Ask adds the request to the kernel's SYN, unless it has its own.
 func (e *State) Ask(syn *packet.Segment) {
@@ -61,7 +67,7 @@ func (e *State) Asked() bool { return e.asked }
 
 // SawSYNACK settles the mode, and hides an answer that the kernel did not ask for.
 func (e *State) SawSYNACK(synAck *packet.Segment) {
-	answer := synAck.Flags() & (setup | packet.AE)
+	answer := synAck.Flags() & counter
 	switch {
 	case e.synFlags&packet.AE != 0 && answer&(packet.CWR|packet.AE) != 0:
 		e.mode = Accurate
@@ -83,11 +89,35 @@ func (e *State) classic() bool { return e.mode == Kernel || e.mode == Shim }
 
 // Received reads a segment from the peer and reports whether it echoes congestion.
 func (e *State) Received(s *packet.Segment) (congested bool) {
-	if e.mode == Shim {
+	switch e.mode {
+	case Shim:
 		e.echo = e.echo && !s.Has(packet.CWR) || s.IP().ECN() == packet.CE // section 6.1.3
+	case Accurate:
+		// The handshake's last ACK uses the field for something else, so one change may be false.
+		congested = e.counting && s.Flags()&counter != e.peerFlags
+		e.peerFlags, e.counting = s.Flags()&counter, true
+		return congested
 	}
 	return e.classic() && s.Has(packet.ECE)
 }
+
+// Sent reads a segment from the kernel.
+func (e *State) Sent(s *packet.Segment) {
+	e.kernelFlags = s.Flags() & packet.ECE
+	if e.mode == Accurate {
+		e.kernelFlags = s.Flags() & counter
+	}
+}
+
+// Held notes that the kernel's segment will not be forwarded as it is, so that its CWR is not lost.
+func (e *State) Held(s *packet.Segment) {
+	if s.Has(packet.CWR) {
+		e.Reduced()
+	}
+}
+
+// PeerFlags returns the flags for an acknowledgement forged in the peer's name.
+func (e *State) PeerFlags() packet.Flags { return e.peerFlags }
 
 // Conceal removes from a peer's segment the flags that the kernel must not
 // see: all if it knows nothing of ECN, and ECE if the shim answers it.
@@ -106,6 +136,7 @@ func (e *State) Reduced() { e.owesCWR = e.classic() }
 // Stamp returns the flags and the IP field for an outgoing segment, given the
 // kernel's latest. Only new data is ECN-capable (sections 6.1.4 and 6.1.5).
 func (e *State) Stamp(flags packet.Flags, field packet.ECN, newData bool) (packet.Flags, packet.ECN) {
+	flags |= e.kernelFlags
 	if e.echo {
 		flags |= packet.ECE
 	}
@@ -123,6 +154,9 @@ func (e *State) Stamp(flags packet.Flags, field packet.ECN, newData bool) (packe
 	}
 	return flags, field
 }
+
+// Proven reports whether the path has carried an ECN-capable segment.
+func (e *State) Proven() bool { return e.proven }
 
 // Settled notes whether a segment that was sent ECN-capable arrived.
 func (e *State) Settled(arrived bool) {

@@ -64,13 +64,24 @@ func (d *Diverter) makeMaps(filter Filter, maxFlows int) (err error) {
 	return err
 }
 
-// Forget leaves a connection's further packets in the kernel.
-func (d *Diverter) Forget(key packet.Key) error {
+func newFlowKey(key packet.Key) *flowKey {
 	var k flowKey
 	*(*[16]byte)(k[:]), *(*[16]byte)(k[16:]) = key.Remote.Addr().As16(), key.Local.Addr().As16()
 	binary.BigEndian.PutUint16(k[32:], key.Remote.Port())
 	binary.BigEndian.PutUint16(k[34:], key.Local.Port())
-	if err := d.flows.Delete(&k); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+	return &k
+}
+
+// Mark returns the packet mark that a connection last sent with.
+func (d *Diverter) Mark(key packet.Key) uint32 {
+	var entry [entrySize]byte
+	_ = d.flows.Lookup(newFlowKey(key), &entry) // a forgotten connection has none
+	return native.Uint32(entry[entryMark:])
+}
+
+// Forget leaves a connection's further packets in the kernel.
+func (d *Diverter) Forget(key packet.Key) error {
+	if err := d.flows.Delete(newFlowKey(key)); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
 		return fmt.Errorf("stop diverting %v: %w", key, err)
 	}
 	return nil

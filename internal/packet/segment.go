@@ -126,7 +126,7 @@ func (s *Segment) StripData() {
 	s.SegmentSize = 0
 	s.IP().setTotalLen()
 	s.IP().SetECN(NotECT)
-	s.SetFlags(s.Flags() &^ (FIN | PSH | CWR | URG))
+	s.SetFlags(s.Flags() &^ (FIN | PSH | URG))
 	s.Unfinish()
 }
 

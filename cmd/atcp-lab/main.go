@@ -1,0 +1,14 @@
+// Command atcp-lab runs real TCP across an emulated path.
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"atcp/internal/cli"
+)
+
+func main() {
+	root := &cobra.Command{Use: "atcp-lab", Short: "Run real kernel TCP across an emulated multi-hop path"}
+	root.AddCommand(demoCommand())
+	cli.Main(root)
+}

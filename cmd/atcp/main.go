@@ -1,0 +1,17 @@
+// Command atcp runs the shim and shows what it is doing.
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"atcp/internal/cli"
+)
+
+func main() {
+	root := &cobra.Command{
+		Use:   "atcp",
+		Short: "Keep unmodified TCP fast over lossy links and alive through partitions",
+	}
+	root.AddCommand(runCommand(), statusCommand())
+	cli.Main(root)
+}

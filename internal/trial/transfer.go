@@ -1,0 +1,83 @@
+package trial
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"time"
+
+	"atcp/emulator/testbed"
+)
+
+// transfer runs the i-th flow until it ends or ctx does.
+func (t Trial) transfer(ctx context.Context, bed *testbed.Testbed, i int, start time.Time, result *FlowResult) error {
+	flow, to := t.Flows[i], netip.AddrPortFrom(bed.Far.Addr4, uint16(FirstPort+i))
+	if t.IPv6 {
+		to = netip.AddrPortFrom(bed.Far.Addr6, to.Port())
+	}
+	listener, err := bed.Far.Listen(ctx, to.Port())
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	if !sleepUntil(ctx, start.Add(flow.Start)) {
+		return nil
+	}
+	out, err := bed.Near.Dial(ctx, to, flow.Congestion)
+	if err != nil {
+		if ctx.Err() != nil || os.IsTimeout(err) {
+			return nil // it delivered nothing
+		}
+		return err
+	}
+
+	ctx, cancel := context.WithCancel(ctx)
+	var sender sync.WaitGroup
+	defer sender.Wait()
+	defer cancel()
+	defer abortWith(ctx, out)()
+	context.AfterFunc(ctx, func() { _ = listener.Close() })
+	sender.Go(func() {
+		err := Send(out, flow.Size)
+		if err == nil {
+			err = out.CloseWrite()
+		}
+		if err == nil {
+			_, err = out.Read(make([]byte, 1)) // an abort may come long after the last write
+		}
+		if ctx.Err() == nil {
+			result.Broken = err
+			cancel()
+		}
+	})
+
+	in, err := listener.Accept()
+	if err == nil {
+		defer abortWith(ctx, in.(*net.TCPConn))()
+		err = Receive(in, func(total int64) {
+			result.Arrivals = append(result.Arrivals, Arrival{time.Since(start), total})
+			if t.Progress != nil {
+				t.Progress(i, total)
+			}
+		})
+	}
+	result.Complete = err == nil && result.Bytes(t.Duration) == flow.Size
+	if ctx.Err() != nil && !errors.As(err, new(*CorruptError)) {
+		err = nil
+	}
+	cancel()
+	return err
+}
+
+// abortWith makes conn's calls fail when ctx ends. The function that it returns
+// resets conn, so that no orphan keeps the namespace alive.
+func abortWith(ctx context.Context, conn *net.TCPConn) (reset func()) {
+	context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })
+	return func() {
+		_ = conn.SetLinger(0)
+		_ = conn.Close()
+	}
+}

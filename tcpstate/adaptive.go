@@ -1,0 +1,155 @@
+package tcpstate
+
+import (
+	"time"
+
+	"atcp/internal/seq"
+)
+
+// adaptive leaves the kernel in charge while loss is absent or is congestion,
+// and takes charge while it is not. docs/controller.md explains the rules.
+type adaptive struct {
+	law       law
+	cubic     cubic
+	cruise    cruise
+	sizer     sizer
+	reduction reduction
+
+	// The present bout of loss or congestion lasts until una passes recover.
+	recover    seq.Num
+	delegating bool
+
+	socket      Socket
+	askedSocket bool
+}
+
+// law is what limits the bytes in flight.
+type law uint8
+
+const (
+	kernelLaw law = iota // the kernel alone
+	cubicLaw             // the kernel, under a ceiling that is fair to CUBIC
+	cruiseLaw            // the shim alone
+)
+
+// cruiseBacklog, in windows, keeps the path fed while a hole stalls the kernel.
+const cruiseBacklog = 2.5
+
+func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
+	if o.lost {
+		a.recover = f.board.next
+		if f.state == Normal {
+			f.enter(now, Loss, reasonUnproven)
+		}
+	}
+	a.sizer.settled(o, f)
+	switch {
+	case v == randomLoss:
+		if a.law != cruiseLaw {
+			a.takeCharge(f, max(f.usedWindow(), float64(initialWindow*f.segment)))
+		}
+		if f.state != Congested || a.delegating {
+			f.enter(now, Loss, reasonRandomLoss)
+		}
+		a.delegating = false
+	case v == queueLoss && !f.losses.lossy:
+		// The first bouts stay hidden, though the flow slows for them. Were they
+		// random after all, the kernel would need seconds to regrow its window.
+		a.delegating = f.losses.congested()
+		a.slowAsTCP(f, now, reasonQueueLoss, o.serial > a.reduction.serial)
+	}
+	if a.law == cruiseLaw && a.cruise.settled(f, o) {
+		a.enterCongested(f, now, reasonSurge)
+	}
+}
+
+func (a *adaptive) takeCharge(f *Flow, window float64) {
+	a.law = cruiseLaw
+	a.cruise.start(f, window)
+	if !a.askedSocket {
+		a.socket, a.askedSocket = f.out.Socket(), true
+	}
+}
+
+func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
+	if fresh && a.reduction.begin(f) {
+		a.cubic.cut(now, f.usedWindow()/float64(max(f.segment, 1)))
+		a.law = cubicLaw
+	}
+	a.enterCongested(f, now, why)
+}
+
+func (a *adaptive) enterCongested(f *Flow, now time.Duration, why Reason) {
+	if f.state != Congested {
+		a.recover = f.board.next
+	}
+	f.enter(now, Congested, why)
+}
+
+func (a *adaptive) congestion(f *Flow, now time.Duration, why Reason) {
+	switch {
+	case !f.losses.lossy:
+		a.slowAsTCP(f, now, why, true)
+	case a.reduction.begin(f):
+		a.cruise.marked(f)
+		a.enterCongested(f, now, why)
+	}
+}
+
+func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
+	switch a.law {
+	case cubicLaw:
+		used := f.meter.limited() || float64(f.meter.busiest()) > 0.8*a.cubic.window*float64(f.segment)
+		a.cubic.grow(now, f.meter.smoothed, float64(p.bytes)/float64(max(f.segment, 1)), used && a.reduction.over(f))
+	case cruiseLaw:
+		a.cruise.acked(f, p)
+		if !f.losses.lossy && a.cruise.phase != searching {
+			a.law, a.cubic = cubicLaw, cubic{}
+			a.cubic.cut(now, a.cruise.window/float64(f.segment)/cubicBeta)
+		}
+	}
+	if f.board.una.Before(a.recover) && f.state != Normal || a.delegating && f.board.sacked > 0 {
+		return
+	}
+	a.delegating = false
+	switch {
+	case f.losses.lossy:
+		f.enter(now, Loss, reasonRandomLoss)
+	case f.state == Congested:
+		f.enter(now, Normal, reasonSlowed)
+	case f.state == Loss && f.reason == reasonRandomLoss:
+		f.enter(now, Normal, reasonLossEnded)
+	case f.state == Loss:
+		f.enter(now, Normal, reasonRepaired)
+	}
+}
+
+func (a *adaptive) overdue(f *Flow, now time.Duration) {
+	if f.state == Normal {
+		a.recover = f.board.next
+		f.enter(now, Loss, reasonOverdue)
+	}
+}
+
+func (a *adaptive) reconnected(f *Flow, _ time.Duration) {
+	a.delegating, a.recover = false, f.board.una
+	a.takeCharge(f, float64(leastWindow*max(f.segment, leastSegment)))
+}
+
+func (a *adaptive) stance(f *Flow) stance {
+	s := invisible
+	switch a.law {
+	case cubicLaw:
+		window := a.cubic.window * float64(max(f.segment, leastSegment))
+		s.window, s.backlog = int(min(window, maxMirror)), smallBacklog(f, window)
+	case cruiseLaw:
+		s.window, s.rate = int(a.cruise.window), a.cruise.pace(f)
+		s.backlog = int(cruiseBacklog * a.cruise.window)
+		s.answersMarks = f.losses.lossy
+		s.segment = a.sizer.next(f)
+	}
+	if a.delegating {
+		s.exposure = delegated
+	}
+	return s
+}

@@ -1,0 +1,215 @@
+package tcpstate
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
+
+// handshake is a flow's state until both SYNs are acknowledged.
+type handshake struct {
+	kernel, peer offer
+	passive      bool
+	// latest is the kernel's latest SYN or SYN-ACK, as it sent it.
+	latest            packet.Packet
+	firstAt, latestAt time.Duration
+	retryAt, expireAt time.Duration
+	retries           int
+	plain             bool // the ECN request has been withdrawn
+}
+
+// offer is what one side's SYN proposed.
+type offer struct {
+	seen                       bool
+	span                       seq.Range
+	mss                        int
+	scale                      uint8
+	scaled, sack, hasTimestamp bool
+}
+
+const (
+	// handshakeLife outlasts the kernel's longest wait between SYNs.
+	handshakeLife = 130 * time.Second
+	// The kernel waits a whole second for a lost SYN; the shim retries sooner.
+	earlyRetries = 3
+	unknownRTT   = 200 * time.Millisecond
+	defaultMSS   = 536
+	leastSegment = 48 // Linux's tcp_min_snd_mss
+)
+
+func (h *handshake) deadline() time.Duration { return min(cmp.Or(h.retryAt, Never), h.expireAt) }
+
+func (o *offer) read(s *packet.Segment, e *endpoint) {
+	*o = offer{
+		seen: true, span: s.Span(), mss: cmp.Or(int(s.MSS), defaultMSS),
+		scale: s.WindowScale, scaled: s.HasWindowScale, sack: s.SACKPermitted, hasTimestamp: s.HasTimestamps(),
+	}
+	e.template.Learn(s)
+	e.seq, e.ack, e.window = s.Seq()+1, s.Ack(), int(s.Window())
+	if s.HasTimestamps() {
+		e.tsVal, e.tsEcr = s.TSVal(), s.TSEcr()
+	}
+}
+
+// unfit returns why a connection with this SYN or SYN-ACK must be left alone, if it must.
+func unfit(s *packet.Segment) End {
+	switch {
+	case s.Signed:
+		return Signed
+	case s.Multipath && s.Has(packet.ACK): // an offer that the other side declines is plain TCP
+		return Multipath
+	case !s.IP().V6() && s.IP().HeaderLen() != packet.IPv4Len:
+		return Unsupported
+	}
+	return ""
+}
+
+func (f *Flow) openFromKernel(now time.Duration, s *packet.Segment) {
+	h := f.opening
+	switch {
+	case s.Has(packet.RST):
+		f.finish(Closed)
+	case unfit(s) != "":
+		f.finish(unfit(s))
+	case !s.Has(packet.SYN) && h.passive && h.kernel.seen && s.Span().Len() == 0:
+		// An answer to a stray segment.
+	case !s.Has(packet.SYN) || s.Has(packet.ACK) != h.passive:
+		f.finish(Unsupported)
+	default:
+		f.sendSYN(now, s)
+		return
+	}
+	f.out.ToWire(s.Packet)
+}
+
+func (f *Flow) sendSYN(now time.Duration, s *packet.Segment) {
+	h := f.opening
+	if h.kernel.seen && h.kernel.span.Start == s.Seq() {
+		// The kernel's own timer has run out: the request may be what the path dislikes.
+		h.plain = true
+	} else {
+		h.firstAt, h.retries, h.plain = now, 0, false
+		if !h.passive {
+			f.ecn.SawSYN(s)
+		}
+	}
+	h.kernel.read(s, &f.kernel)
+	h.latest = s.Packet
+	h.latest.Bytes = slices.Clone(s.Bytes)
+	h.expireAt = now + handshakeLife
+	if h.passive {
+		f.ecn.SawSYNACK(s)
+	}
+	f.repeatSYN(now)
+}
+
+// repeatSYN sends the kernel's latest SYN or SYN-ACK, and plans the next retry.
+func (f *Flow) repeatSYN(now time.Duration) {
+	h := f.opening
+	p := h.latest
+	p.Bytes = append(f.host.scratch[:0], p.Bytes...)
+	var s packet.Segment
+	if !h.passive && !h.plain && s.Parse(p) == nil {
+		f.ecn.Ask(&s)
+		p = s.Packet
+	}
+	f.out.ToWire(p)
+	h.latestAt, h.retryAt = now, 0
+	// A stranger's SYN may be forged, and its victim must not get extra answers.
+	if h.retries < earlyRetries && (!h.passive || f.dest.handshakeRTT != 0) {
+		rtt := cmp.Or(f.dest.handshakeRTT, unknownRTT)
+		h.retryAt = now + max(rtt+rtt/2, 10*time.Millisecond)<<(h.retries/2)
+	}
+}
+
+// openFromWire reports whether it has dealt with s.
+func (f *Flow) openFromWire(now time.Duration, s *packet.Segment) (done bool) {
+	h := f.opening
+	answers := h.kernel.seen && s.Has(packet.ACK) && s.Ack().Between(h.kernel.span.Start+1, h.kernel.span.End)
+	switch {
+	case s.Has(packet.RST) && answers && !h.passive && f.ecn.Asked() && !h.plain:
+		// RFC 3168 section 6.1.1.1: some firewalls reset a SYN that asks for ECN.
+		h.plain = true
+		f.repeatSYN(now)
+		return true
+	case s.Has(packet.RST):
+		if answers && !h.passive || h.passive && s.Seq() == f.peer.seq {
+			f.finish(Closed)
+		}
+	case s.Has(packet.SYN) && !s.Has(packet.ACK):
+		f.peerOpens(now, s)
+	case !answers || s.Has(packet.SYN) == h.passive:
+	case unfit(s) != "":
+		f.finish(unfit(s))
+	case h.passive:
+		f.peer.ack = s.Ack()
+		f.establish(now)
+		return false
+	default:
+		h.peer.read(s, &f.peer)
+		f.kernel.ack = f.peer.seq
+		f.ecn.SawSYNACK(s)
+		f.establish(now)
+	}
+	f.out.ToKernel(s.Packet)
+	return true
+}
+
+func (f *Flow) peerOpens(now time.Duration, s *packet.Segment) {
+	h := f.opening
+	switch {
+	case unfit(s) != "":
+		f.finish(unfit(s))
+	case h.kernel.seen && !h.passive: // a simultaneous open
+		f.finish(Unsupported)
+	default:
+		h.passive, h.expireAt = true, now+handshakeLife
+		if !h.peer.seen { // the kernel too goes by the first
+			f.ecn.SawSYN(s)
+		}
+		h.peer.read(s, &f.peer)
+	}
+}
+
+func (f *Flow) openTick(now time.Duration) {
+	switch h := f.opening; {
+	case now >= h.expireAt:
+		f.finish(Closed)
+	case now >= h.deadline():
+		h.retries++
+		f.repeatSYN(now)
+	}
+}
+
+func (f *Flow) establish(now time.Duration) {
+	h := f.opening
+	f.opening = nil
+	f.sack = h.kernel.sack && h.peer.sack
+	f.timestamps = h.kernel.hasTimestamp && h.peer.hasTimestamp
+	if h.kernel.scaled && h.peer.scaled {
+		f.kernel.scale, f.peer.scale = h.kernel.scale, h.peer.scale
+	}
+	options := f.kernel.template.Overhead(f.timestamps) - f.kernel.template.Overhead(false)
+	f.maxSegment = max(min(h.kernel.mss, h.peer.mss)-options, leastSegment)
+
+	// Fast Open data that the peer did not take comes again as ordinary data.
+	start := f.peer.ack
+	f.kernel.seq, f.board.una, f.board.next, f.mirror.base, f.mirror.end = start, start, start, start, start
+	f.veil.edge = f.peer.edge()
+	f.board.checkAt, f.tail.at, f.paceAt = Never, Never, Never
+
+	// After a retry the answer may be for any copy, so this is an upper bound.
+	rtt := max(now-h.firstAt, time.Microsecond)
+	if h.latestAt == h.firstAt || f.dest.handshakeRTT == 0 {
+		f.dest.handshakeRTT = rtt
+	} else if known := f.dest.handshakeRTT; now-h.latestAt > known*3/4 && now-h.latestAt < known*3/2 {
+		rtt = known // it fits the last copy, so the first was lost
+	} else {
+		f.dest.handshakeRTT = min(rtt, 2*known)
+	}
+	f.meter.open(rtt)
+	f.touch(now)
+}

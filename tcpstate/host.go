@@ -1,0 +1,56 @@
+package tcpstate
+
+import (
+	"math"
+	"time"
+
+	"atcp/internal/packet"
+)
+
+// Never is the deadline of a flow that waits for nothing.
+const Never = time.Duration(math.MaxInt64)
+
+// Output is a flow's way out. Packets hold only until the call returns.
+type Output interface {
+	ToWire(p packet.Packet)
+	ToKernel(p packet.Packet)
+	Changed(t Transition)
+	// Socket is asked rarely: at the first loss, and when the flow is long idle.
+	Socket() Socket
+}
+
+// Socket is what the kernel says about its end of a flow.
+type Socket uint8
+
+const (
+	// LossBased sockets, such as CUBIC's and Reno's, slow down when they see loss.
+	LossBased Socket = iota
+	// RateBased sockets (BBR) size their window from the delivery rate.
+	RateBased
+	// Gone sockets no longer exist.
+	Gone
+)
+
+// Host holds what all flows share. Set its fields before the first flow.
+type Host struct {
+	Policy Policy
+	// Offload says that ToWire takes packets of many segments.
+	Offload bool
+	// MaxFreeze is how long a flow may stay disconnected before the kernel's own timers take over.
+	MaxFreeze time.Duration
+	// MaxMirrored bounds the bytes in all mirrors. A flow that would exceed it ends with NoRoom.
+	MaxMirrored int
+
+	mirrored int
+	scratch  [packet.MaxLen]byte
+}
+
+// Destination holds what flows to one address share. The zero value knows nothing.
+type Destination struct {
+	handshakeRTT time.Duration
+	lossy        bool
+	// rate is the best delivery rate seen, in bytes a second; filled says that it was the path's limit.
+	rate      float64
+	filled    bool
+	nextProbe time.Duration
+}

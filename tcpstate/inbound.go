@@ -1,0 +1,131 @@
+package tcpstate
+
+import (
+	"time"
+
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
+
+// acceptable applies the kernel's own tests (RFC 9293 section 3.10.7.4, RFC
+// 7323 section 5.3), so that a segment which it would reject changes nothing.
+func (f *Flow) acceptable(s *packet.Segment) bool {
+	span := s.Span()
+	return s.Has(packet.ACK) && !s.Has(packet.SYN) && !s.Signed &&
+		!span.End.Before(f.kernel.ack) && !span.Start.After(seq.Max(f.kernel.edge(), f.peer.seq)) &&
+		s.Ack().Between(f.board.una.Add(-maxMirror), f.board.next) &&
+		(!f.timestamps || !s.HasTimestamps() || f.peer.tsVal.Sub(s.TSVal()) < staleTicks)
+}
+
+// staleTicks is how far a timestamp may lag through reordering alone.
+const staleTicks = 1 << 24
+
+// peerSent takes an acceptable segment from the peer.
+func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
+	advanced := s.Ack().After(f.board.una)
+	duplicate := s.Ack() == f.board.una && f.board.outstanding() && s.Span().Len() == 0 &&
+		(s.SACKCount() > 0 || int(s.Window())<<f.peer.scale == f.peer.window)
+	f.learnPeer(s, advanced)
+	marked := f.ecn.Received(s)
+	f.tail.unanswered = 0
+	if f.state == Disconnected && now >= f.partition.answerFrom {
+		f.reconnect(now)
+	}
+
+	n := f.score(now, s, advanced, duplicate)
+	roundOver := n.bytes > 0 && f.measure(now, &n)
+	if advanced {
+		f.veil.duplicates = 0
+	} else if duplicate {
+		f.veil.duplicates++
+	}
+	if f.state != Disconnected {
+		f.settle(now)
+		f.policy.acked(f, now, progress{bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, roundOver: roundOver})
+		if marked {
+			f.policy.congestion(f, now, reasonECN)
+		}
+	}
+	f.stance = f.policy.stance(f)
+	f.transmit(now)
+	f.present(now, s, advanced, duplicate)
+	f.proceed(now)
+}
+
+func (f *Flow) learnPeer(s *packet.Segment, advanced bool) {
+	span, window := s.Span(), int(s.Window())<<f.peer.scale
+	// An older, reordered segment must not take a window back.
+	if advanced || s.Ack() == f.board.una && (window > f.peer.window || window == 0 || span.End.After(f.peer.seq)) {
+		f.peer.ack, f.peer.window = s.Ack(), window
+	}
+	if !span.End.After(f.kernel.edge() + 1) {
+		f.peer.seq = seq.Max(f.peer.seq, span.End)
+		f.peer.finished = f.peer.finished || s.Has(packet.FIN)
+	}
+	if s.HasTimestamps() && !s.TSVal().Before(f.peer.tsVal) {
+		f.peer.tsVal, f.peer.tsEcr = s.TSVal(), s.TSEcr()
+	}
+}
+
+// score puts an acknowledgement on the scoreboard.
+func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate bool) (n news) {
+	b := &f.board
+	if advanced {
+		b.acknowledge(now, s.Ack(), &f.meter, &n)
+		f.trimMirror(s.Ack())
+		f.hasUrgent = f.hasUrgent && f.urgent.After(s.Ack())
+		f.tail.progressed(now, f)
+	}
+	switch {
+	case f.sack:
+		for i := range s.SACKCount() {
+			if block := s.SACK(i); block.Start.Between(b.una, b.next) && block.End.Between(block.Start, b.next) {
+				b.sack(now, block, &f.meter, &n)
+			}
+		}
+	case duplicate:
+		b.guess(now, &f.meter, &n)
+	case advanced && b.outstanding() && b.at(b.first).fate == delivered:
+		// A partial ACK (RFC 6582): the guess was wrong, and some later segment arrived instead.
+		b.lose(b.first)
+		b.guess(now, &f.meter, &news{})
+	}
+	return n
+}
+
+// measure learns from delivered data, and reports whether that ended a round.
+func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
+	m, r := &f.meter, &n.newest
+	timed := !n.ambiguous && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt
+	if timed {
+		m.sample(now, now-r.sentAt, int(r.flight), r.Len() >= f.segment/4)
+	}
+	f.tail.measured(timed, r.probed)
+	f.tail.progressed(now, f)
+	f.board.learn(now, n, m)
+	m.current.delivered += n.bytes
+	if f.board.newest <= m.current.serial {
+		return false
+	}
+	f.dest.rate = max(f.dest.rate*0.99, m.endRound(now, f.board.serial))
+	f.dest.filled = f.dest.filled || m.last.limited || m.last.mean > m.base()*5/4
+	f.board.forget()
+	f.losses.roundEnded()
+	return true
+}
+
+// settle tells the classifier and the policy of every outcome known by now.
+func (f *Flow) settle(now time.Duration) {
+	for {
+		o, ok := f.board.settle(now, &f.meter)
+		if !ok {
+			return
+		}
+		if o.marked {
+			f.ecn.Settled(!o.lost)
+		}
+		v := f.losses.settled(o, &f.meter)
+		f.dest.lossy = f.dest.lossy || v == randomLoss
+		f.policy.settled(f, now, o, v)
+	}
+}

@@ -1,0 +1,129 @@
+package tcpstate
+
+import "time"
+
+// meter measures the path, by acknowledgement and by round. A round ends when
+// a segment sent after its start is delivered.
+type meter struct {
+	smoothed, variation time.Duration // RFC 6298
+	latest              time.Duration
+	handshake           time.Duration
+	sampled             bool // by data, not only by the handshake
+
+	least extreme // of single samples
+	// quiet is the least mean of a round. Unlike least, it includes the path's
+	// usual jitter and the receiver's delays, so anything above it is queue.
+	quiet extreme
+	top   extreme // the greatest mean of a round, negated
+
+	// load is bytes in flight over the RTT that they met: by Little's law, the
+	// rate at which the path takes them, in bytes a second.
+	load float64
+
+	rounds        int
+	current, last round
+}
+
+type round struct {
+	start     time.Duration
+	serial    uint64 // the latest sending before it began
+	total     time.Duration
+	samples   int
+	delivered int
+	maxFlight int
+	limited   bool // the shim's window or pace held data back
+
+	mean time.Duration // set once it is over
+}
+
+// extreme is the least value of the last one to two periods.
+type extreme struct {
+	current, previous time.Duration // zero if none
+	since             time.Duration
+}
+
+func (e *extreme) note(now, period, v time.Duration) {
+	if now-e.since > period {
+		e.previous, e.current, e.since = e.current, 0, now
+	}
+	if e.current == 0 || v < e.current {
+		e.current = v
+	}
+}
+
+func (e *extreme) value() time.Duration {
+	if e.previous == 0 {
+		return e.current
+	}
+	return min(e.current, e.previous)
+}
+
+func (m *meter) open(handshake time.Duration) {
+	m.handshake, m.latest, m.smoothed, m.variation = handshake, handshake, handshake, handshake/2
+}
+
+// floor returns the least recent RTT.
+func (m *meter) floor() time.Duration {
+	if v := m.least.value(); v != 0 {
+		return v
+	}
+	return m.handshake
+}
+
+// base returns the RTT with no queue.
+func (m *meter) base() time.Duration {
+	if v := m.quiet.value(); v != 0 {
+		return v
+	}
+	return m.smoothed
+}
+
+// peak returns the RTT at the fullest that the queue has recently been.
+func (m *meter) peak() time.Duration { return -m.top.value() }
+
+// forgetPath drops what no longer holds after a change of route or of segment size.
+func (m *meter) forgetPath() { m.least, m.quiet, m.top = extreme{}, extreme{}, extreme{} }
+
+// memory is how long the least RTT is trusted: long enough to span the fill
+// and drain of a deep queue.
+func (m *meter) memory() time.Duration { return max(15*time.Second, 32*m.smoothed) }
+
+// sample takes one RTT. Short segments cross a slow link faster, so only
+// typical ones say what the least RTT is.
+func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
+	rtt = max(rtt, time.Microsecond)
+	load := float64(flight) / rtt.Seconds()
+	if !m.sampled {
+		m.sampled, m.smoothed, m.variation, m.load = true, rtt, rtt/2, load
+	}
+	m.variation += ((m.smoothed - rtt).Abs() - m.variation) / 4
+	m.smoothed += (rtt - m.smoothed) / 8
+	m.load += (load - m.load) / 4
+	m.latest = rtt
+	if typical {
+		m.least.note(now, m.memory(), rtt)
+		m.current.total += rtt
+		m.current.samples++
+	}
+}
+
+// endRound closes the round and returns its delivery rate in bytes a second.
+func (m *meter) endRound(now time.Duration, serial uint64) (rate float64) {
+	r := &m.current
+	r.mean = m.last.mean
+	if r.samples > 0 {
+		r.mean = r.total / time.Duration(r.samples)
+		m.quiet.note(now, m.memory(), r.mean)
+		m.top.note(now, 32*m.smoothed, -r.mean)
+	}
+	rate = float64(r.delivered) / max(now-r.start, m.latest).Seconds()
+	m.last, m.current = *r, round{start: now, serial: serial}
+	m.rounds++
+	return rate
+}
+
+// busiest returns the most bytes in flight in this round and the last.
+func (m *meter) busiest() int { return max(m.current.maxFlight, m.last.maxFlight) }
+
+// limited reports whether the shim held data back in this round or the last.
+func (m *meter) limited() bool { return m.current.limited || m.last.limited }

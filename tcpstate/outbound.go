@@ -1,0 +1,160 @@
+package tcpstate
+
+import (
+	"time"
+
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
+
+// maxMirror bounds one flow's mirror. It is far above Linux's default send buffer.
+const maxMirror = 64 << 20
+
+// kernelSent takes a segment of an open connection from the kernel.
+func (f *Flow) kernelSent(now time.Duration, s *packet.Segment) {
+	span := s.Span()
+	informs := s.Ack() != f.kernel.ack || s.SACKCount() > 0
+	f.kernel.template.Learn(s)
+	f.kernel.ack, f.kernel.window = s.Ack(), int(s.Window())<<f.kernel.scale
+	f.peer.seq = seq.Max(f.peer.seq, s.Ack())
+	f.ecn.Sent(s)
+
+	switch {
+	case span.Len() == 0 && f.state == Disconnected && span.Start.Before(f.board.una):
+		f.remindKernel(now) // a window probe or a keepalive
+	case span.Len() == 0:
+		f.forwardAck(s)
+	case span.End.Sub(f.board.una) > maxMirror || f.host.mirrored+span.End.Sub(f.mirror.end) > f.host.MaxMirrored:
+		f.out.ToWire(s.Packet)
+		f.Release(now, NoRoom)
+	default:
+		sentBefore := f.totals.SentBytes
+		if f.takeData(now, s) {
+			break
+		}
+		f.ecn.Held(s)
+		f.proceed(now)
+		// The data waits, but the other direction must not.
+		if informs && f.end == "" && (f.totals.SentBytes == sentBefore || s.SACKCount() > 0) {
+			s.StripData()
+			f.forwardAck(s)
+		}
+		return
+	}
+	f.proceed(now)
+}
+
+// takeData mirrors a segment and reports whether it has also gone out as it is.
+func (f *Flow) takeData(now time.Duration, s *packet.Segment) (forwarded bool) {
+	span, payload := s.Span(), s.Payload()
+	old := span.Start.Before(f.kernel.seq)
+	before := f.mirror.size()
+	filled := f.mirror.write(span.Start, payload)
+	f.host.mirrored += f.mirror.size() - before
+	f.kernel.seq = seq.Max(f.kernel.seq, span.End)
+	f.kernel.finished = f.kernel.finished || s.Has(packet.FIN)
+	if s.Has(packet.URG) {
+		f.urgent, f.hasUrgent = span.Start.Add(int(s.Urgent())), true
+	}
+	if old {
+		return f.kernelResent(now, s, filled)
+	}
+	f.noteTimestamp(s)
+	f.kernelField = s.IP().ECN()
+	f.learnSegmentSize(s)
+	if span.Start != f.board.next || !f.mayForward(now, s) {
+		return false
+	}
+	f.forward(s, true)
+	f.sentNew(now, span, f.segment, s.IP().ECN())
+	return true
+}
+
+// kernelResent decides on one of the kernel's retransmissions.
+func (f *Flow) kernelResent(now time.Duration, s *packet.Segment, filledGap bool) (forwarded bool) {
+	span := s.Span()
+	if f.state != Disconnected && f.exposure() == delegated && !span.End.After(f.board.next) {
+		return f.forwardRepair(now, s)
+	}
+	if filledGap {
+		f.noteTimestamp(s)
+		for i := f.board.find(span.Start); i < f.board.end() && f.board.at(i).Start.Before(span.End); i++ {
+			if f.board.at(i).fate == lost {
+				f.board.lose(i)
+			}
+		}
+		return false
+	}
+	if f.veil.swallowed(s, f.board.una, f.kernel.seq) {
+		f.Release(now, Bypassed)
+		return false
+	}
+	switch {
+	case f.state == Disconnected:
+		f.partition.frozen = f.partition.frozen || f.veil.timedOut
+		f.remindKernel(now)
+	case !f.board.outstanding() && f.backlog() > 0 && !f.peer.edge().After(f.board.next):
+		f.probePath() // the peer took its window back, and this is the kernel's probe
+	case !f.meter.sampled && f.tail.unanswered == 0 && f.board.outstanding():
+		f.overdue(now) // the shim's first timer is a guess; never be slower than the kernel's
+	}
+	return false
+}
+
+// forwardRepair lets the kernel repair, unless the segment has only just left the backlog.
+func (f *Flow) forwardRepair(now time.Duration, s *packet.Segment) (forwarded bool) {
+	span := s.Span()
+	forwarded = f.tail.givenUp
+	for i := f.board.find(span.Start); i < f.board.end() && f.board.at(i).Start.Before(span.End); i++ {
+		if r := f.board.at(i); r.fate == lost || r.fate == inFlight && now-r.sentAt > f.meter.smoothed/2 {
+			if f.tail.givenUp && r.Len() > span.Len() { // the kernel is probing for the path's MTU
+				f.segment = max(span.Len(), leastSegment)
+			}
+			f.board.sent(now, i, false)
+			forwarded = true
+		}
+	}
+	if forwarded {
+		f.totals.SentBytes += int64(span.Len())
+		f.forward(s, false)
+		f.tail.sent(now, f)
+	}
+	return forwarded
+}
+
+func (f *Flow) forwardAck(s *packet.Segment) {
+	// The peer has not seen the backlog's sequence numbers.
+	s.SetSeq(seq.Min(s.Seq(), f.board.next))
+	f.forward(s, false)
+}
+
+func (f *Flow) forward(s *packet.Segment, newData bool) {
+	f.noteTimestamp(s)
+	flags, field := f.ecn.Stamp(s.Flags(), s.IP().ECN(), newData)
+	s.SetFlags(flags)
+	if newData && field != s.IP().ECN() {
+		s.IP().SetECN(field)
+	}
+	f.out.ToWire(s.Packet)
+}
+
+// noteTimestamp keeps the value for the shim's own segments. It is never taken
+// from a swallowed retransmission: an older echo is what lets the kernel undo.
+func (f *Flow) noteTimestamp(s *packet.Segment) {
+	if s.HasTimestamps() {
+		f.kernel.tsVal = seq.Max(f.kernel.tsVal, s.TSVal())
+	}
+}
+
+// learnSegmentSize follows the kernel, which knows the route's MTU.
+func (f *Flow) learnSegmentSize(s *packet.Segment) {
+	size := max(f.segment, len(s.Payload()), leastSegment)
+	if s.SegmentSize > 0 {
+		size = s.SegmentSize
+	}
+	size = min(size, f.maxSegment)
+	if size >= 2*f.segment {
+		f.meter.forgetPath()
+	}
+	f.segment = size
+}

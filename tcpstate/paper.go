@@ -1,0 +1,97 @@
+package tcpstate
+
+import (
+	"time"
+
+	"atcp/internal/seq"
+)
+
+// paper follows section III-A of the ATCP paper. docs/policies.md lists the departures.
+type paper struct {
+	// window stands in for the congestion window in TCP's control block, where
+	// the kernel cannot be made to change its own. It follows Reno; zero is no limit.
+	window, threshold float64
+	reduction         reduction
+	// A queue's losses go to the kernel until una passes recover.
+	delegating bool
+	recover    seq.Num
+	tail       seq.Num // the kernel's highest sequence number when congestion began
+	lost, sent int     // in this round
+}
+
+func (p *paper) settled(f *Flow, now time.Duration, o outcome, v verdict) {
+	p.sent++
+	if o.lost {
+		p.lost++
+	}
+	// The paper counts on ECN in every router. Without it, a full queue or a
+	// policer is told from the losses themselves.
+	heavy := v != noVerdict && p.lost >= initialWindow && 3*p.lost > p.sent
+	if v == queueLoss && !f.losses.lossy || heavy {
+		p.delegating, p.recover = true, f.board.next
+		p.congestion(f, now, reasonQueueLoss)
+	}
+}
+
+func (p *paper) acked(f *Flow, now time.Duration, a progress) {
+	switch {
+	case p.window == 0 || !f.meter.limited():
+	case p.window < p.threshold:
+		p.window += float64(a.bytes)
+	default:
+		p.window += float64(a.bytes*f.segment) / p.window
+	}
+	if a.roundOver {
+		p.lost, p.sent = 0, 0
+	}
+	p.delegating = p.delegating && f.board.una.Before(p.recover)
+	switch f.state {
+	case Normal:
+		if a.duplicates >= duplicateThreshold {
+			f.enter(now, Loss, reasonDuplicates)
+		}
+	case Loss:
+		if a.advanced {
+			f.enter(now, Normal, reasonRepaired)
+		}
+	case Congested:
+		if !p.delegating && (f.kernel.seq.After(p.tail) || !f.board.outstanding()) {
+			f.enter(now, Normal, reasonSlowed)
+		}
+	}
+}
+
+func (p *paper) congestion(f *Flow, now time.Duration, why Reason) {
+	if f.state != Congested {
+		p.tail = f.kernel.seq
+	}
+	f.enter(now, Congested, why)
+	// The kernel ignores Source Quench and any ECN that it did not negotiate,
+	// and BBR ignores all ECN. So the shim's window halves too (RFC 3168 section 6.1.2).
+	if (why != reasonQueueLoss || p.window > 0) && p.reduction.begin(f) {
+		p.window = max(float64(2*f.segment), f.usedWindow()/2)
+		p.threshold = p.window
+	}
+}
+
+func (p *paper) overdue(f *Flow, now time.Duration) {
+	if f.state == Normal {
+		f.enter(now, Loss, reasonOverdue)
+	}
+}
+
+func (p *paper) reconnected(f *Flow, _ time.Duration) {
+	*p = paper{window: float64(max(f.segment, 1)), threshold: unlimited}
+}
+
+func (p *paper) stance(f *Flow) stance {
+	s := invisible
+	s.freeze = f.state == Loss
+	if p.delegating {
+		s.exposure = delegated
+	}
+	if p.window > 0 {
+		s.window, s.backlog = int(p.window), smallBacklog(f, p.window)
+	}
+	return s
+}

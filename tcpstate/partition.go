@@ -1,0 +1,154 @@
+package tcpstate
+
+import (
+	"time"
+
+	"atcp/icmpwatch"
+)
+
+// partition is a flow's state while it is Disconnected.
+type partition struct {
+	since, endedAt time.Duration
+	// answerFrom is when the acknowledgements sent before the break have all come in.
+	answerFrom time.Duration
+	probeAt    time.Duration
+	remindAt   time.Duration
+	frozen     bool
+	noRoute    bool
+}
+
+const (
+	probeInterval = 250 * time.Millisecond
+	// probeShare bounds the probes to one destination, as a share of the path's rate.
+	probeShare = 0.015
+	// A flow that never filled the path knows only a lower bound on its rate.
+	unknownRateInterval = 750 * time.Millisecond
+	slowestInterval     = 10 * time.Second
+)
+
+func (p *partition) deadline() time.Duration { return min(p.probeAt, p.remindAt) }
+
+// Signal takes an ICMP error about this flow. One that quotes no live sequence
+// number changes nothing (RFC 5927 section 4.1).
+func (f *Flow) Signal(now time.Duration, s icmpwatch.Signal) {
+	if f.end != "" {
+		return
+	}
+	if f.opening != nil {
+		if s.Kind == icmpwatch.Unreachable && !f.opening.passive && s.Seq == f.opening.kernel.span.Start {
+			f.finish(Closed) // the kernel fails the connect
+		}
+		return
+	}
+	if !s.Seq.Between(f.board.una, f.board.next) {
+		return
+	}
+	switch {
+	case s.Kind == icmpwatch.TooBig:
+		f.recut(s.MTU)
+	case f.state == Disconnected:
+	case s.Kind == icmpwatch.Quench:
+		f.policy.congestion(f, now, reasonQuench)
+	case !f.tail.givenUp:
+		f.disconnect(now, reasonUnreachable)
+	}
+	f.proceed(now)
+}
+
+// recut lowers the segment size to fit mtu, and resends what was too big.
+func (f *Flow) recut(mtu int) {
+	least := 552 // Linux's min_pmtu
+	if f.ipHeaderLen() > 20 {
+		least = 1280
+	}
+	size := max(mtu, least) - f.kernel.template.Overhead(f.timestamps)
+	if size >= f.maxSegment {
+		return
+	}
+	f.maxSegment, f.segment = size, min(f.segment, size)
+	f.board.loseAll(func(r *record) bool { return r.fate == inFlight && r.Len() > size })
+}
+
+// RouteChanged says whether the host now has a route to the peer.
+func (f *Flow) RouteChanged(now time.Duration, routed bool) {
+	if f.end != "" || f.opening != nil || routed != f.partition.noRoute {
+		return
+	}
+	f.partition.noRoute = !routed
+	if routed {
+		f.PathAnswered(now)
+	} else if f.state != Disconnected {
+		f.tail.givenUp = false
+		f.disconnect(now, reasonNoRoute)
+		f.proceed(now)
+	}
+}
+
+// PathAnswered says that the destination seems reachable, so a disconnected
+// flow need not wait for its turn to probe.
+func (f *Flow) PathAnswered(now time.Duration) {
+	if f.end == "" && f.state == Disconnected {
+		f.partition.probeAt, f.dest.nextProbe = now, now
+	}
+}
+
+func (f *Flow) disconnect(now time.Duration, why Reason) {
+	f.enter(now, Disconnected, why)
+	p := &f.partition
+	p.since, p.answerFrom, p.probeAt = now, now, f.takeProbeTurn(now)
+	if why != reasonSilence {
+		p.answerFrom += f.meter.smoothed
+	}
+	// Under a zero window, each timeout overwrites what the kernel could undo,
+	// unless an ordinary one came first. So the freeze waits for that one, or,
+	// as it cannot be seen without a route, for the time that it must take.
+	p.frozen = f.veil.timedOut || f.board.una == f.kernel.seq
+	p.remindAt = now + 500*time.Millisecond + 12*f.meter.smoothed
+}
+
+// takeProbeTurn books the next probe in the queue that the destination's flows share.
+func (f *Flow) takeProbeTurn(now time.Duration) time.Duration {
+	d := f.dest
+	interval := slowestInterval
+	if !d.filled {
+		interval = unknownRateInterval
+	}
+	if size := float64(f.kernel.template.Overhead(f.timestamps) + 1); d.rate > 0 {
+		interval = min(interval, time.Duration(size/(probeShare*d.rate)*float64(time.Second)))
+	}
+	d.nextProbe = max(now, d.nextProbe) + max(interval, probeInterval)
+	return d.nextProbe
+}
+
+func (f *Flow) partitionTick(now time.Duration) {
+	p := &f.partition
+	if now-p.since >= f.host.MaxFreeze {
+		f.Release(now, FreezeLimit)
+		return
+	}
+	if now >= p.probeAt {
+		if !p.noRoute {
+			f.probePath()
+		}
+		p.probeAt = f.takeProbeTurn(now)
+	}
+	if now >= p.remindAt {
+		// The kernel keeps a frozen connection for as long as acknowledgements come.
+		p.frozen = true
+		p.remindAt = now + min(max((now-p.since)/4, probeInterval), slowestInterval)
+		f.remindKernel(now)
+	}
+}
+
+// reconnect restarts on a route of which nothing is known.
+func (f *Flow) reconnect(now time.Duration) {
+	f.enter(now, Normal, reasonAnswered)
+	f.partition = partition{endedAt: now}
+	f.dest.nextProbe = now
+	f.board.loseAll(func(r *record) bool { return r.fate == inFlight })
+	f.meter.forgetPath()
+	f.meter.variation = max(f.meter.variation, f.meter.smoothed/2)
+	f.meter.last, f.meter.current = round{}, round{start: now, serial: f.board.serial}
+	f.tail.at = Never
+	f.policy.reconnected(f, now)
+}

@@ -1,0 +1,107 @@
+package tcpstate
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Policy names a set of rules for the states Normal, Loss and Congested.
+type Policy string
+
+const (
+	// Adaptive takes charge while loss is not congestion, and paces the flow itself.
+	Adaptive Policy = "adaptive"
+	// Paper follows Liu and Singh's rules of 2001.
+	Paper Policy = "paper"
+)
+
+var policies = map[Policy]func() policy{
+	Adaptive: func() policy { return &adaptive{} },
+	Paper:    func() policy { return &paper{} },
+}
+
+// ParsePolicy returns the policy with the given name, in any letter case.
+func ParsePolicy(name string) (Policy, error) {
+	if p := Policy(strings.ToLower(strings.TrimSpace(name))); policies[p] != nil {
+		return p, nil
+	}
+	return "", fmt.Errorf("there is no policy %q: choose from %v", name, slices.Sorted(maps.Keys(policies)))
+}
+
+// policy is the seam between the shared machinery and one set of rules. It
+// hears of events, moves the flow between states with enter, and states its
+// wishes as a stance. It sends nothing, and hears nothing while Disconnected.
+type policy interface {
+	// settled gives each sending's outcome, and a verdict just after a run of losses.
+	settled(f *Flow, now time.Duration, o outcome, v verdict)
+	acked(f *Flow, now time.Duration, p progress)
+	// congestion is an explicit signal: ECN or Source Quench.
+	congestion(f *Flow, now time.Duration, why Reason)
+	// overdue means that acknowledgements have stopped.
+	overdue(f *Flow, now time.Duration)
+	reconnected(f *Flow, now time.Duration)
+	stance(f *Flow) stance
+}
+
+// progress describes one acknowledgement.
+type progress struct {
+	bytes      int  // newly delivered
+	advanced   bool // una moved
+	duplicates int  // duplicate ACKs since it last did
+	roundOver  bool
+}
+
+// exposure is how much the kernel has to do with losses.
+type exposure uint8
+
+const (
+	hidden    exposure = iota // it sees none, and the shim repairs
+	shown                     // it sees them, but the shim repairs
+	delegated                 // it sees and repairs them
+)
+
+// stance is what a policy wants of the machinery.
+type stance struct {
+	exposure     exposure
+	freeze       bool    // show the kernel a zero window
+	answersMarks bool    // hide ECE from the kernel
+	window       int     // most bytes in flight
+	backlog      int     // most bytes waiting in the shim, if the window is limited
+	rate         float64 // the pace in bytes a second; zero is unpaced
+	segment      int     // payload bytes in the next segment; zero is the kernel's size
+}
+
+const unlimited = math.MaxInt32
+
+// invisible holds nothing back.
+var invisible = stance{window: unlimited}
+
+// reduction lets a window fall once for all signals about one flight (RFC 3168 section 6.1.2).
+type reduction struct {
+	serial uint64 // the last sending before the cut
+	made   bool
+}
+
+// begin reports whether a signal that arrives now calls for a new cut.
+func (r *reduction) begin(f *Flow) bool {
+	if !r.over(f) {
+		return false
+	}
+	r.serial, r.made = f.board.serial, true
+	f.ecn.Reduced()
+	return true
+}
+
+// over reports whether the peer has answered data sent after the last cut.
+func (r *reduction) over(f *Flow) bool { return !r.made || f.board.newest > r.serial+1 }
+
+// usedWindow returns the window that the flow has really been using.
+func (f *Flow) usedWindow() float64 { return float64(min(f.meter.busiest(), f.stance.window)) }
+
+// smallBacklog is for a window that only caps the kernel's: the kernel should
+// feel it as the receiver's window, not as a queue.
+func smallBacklog(f *Flow, window float64) int { return max(2*f.segment, int(window/8)) }

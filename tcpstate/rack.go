@@ -1,0 +1,83 @@
+package tcpstate
+
+import "time"
+
+// rack finds losses by time (RFC 8985): a segment is lost once a later one has
+// arrived and reordering can no longer explain the difference.
+type rack struct {
+	newest    uint64        // the highest serial delivered
+	newestRTT time.Duration // how long that one took
+	lateness  time.Duration // the most by which a segment was recently overtaken
+	checkAt   time.Duration // when the oldest open sending can be called lost
+}
+
+// outcome is how one sending ended. Outcomes come in sending order.
+type outcome struct {
+	lost   bool
+	size   int
+	serial uint64
+	marked bool
+	rtt    time.Duration // of a delivered one, if known
+}
+
+const duplicateThreshold = 3 // RFC 5681 section 3.2
+
+// learn reads an acknowledgement's news.
+func (k *rack) learn(now time.Duration, n *news, m *meter) {
+	r := &n.newest
+	if !n.ambiguous && r.serial > k.newest {
+		k.newest, k.newestRTT = r.serial, now-r.sentAt
+		if n.guessed || r.probed {
+			k.newestRTT = m.smoothed
+		}
+		return
+	}
+	// Nothing newer came with it, so the straggler itself drew this
+	// acknowledgement. It is not old news whose first report was lost.
+	if late := now - r.firstSentAt - k.newestRTT; !n.guessed && !r.probed && (n.ambiguous || !r.resent) {
+		k.lateness = min(max(k.lateness, late+late/4, time.Millisecond), 2*m.smoothed)
+	}
+}
+
+// forget lets the allowance for reordering fade. It is called once a round.
+func (k *rack) forget() {
+	if k.lateness -= k.lateness / 64; k.lateness < time.Millisecond/2 {
+		k.lateness = 0
+	}
+}
+
+// settle returns the oldest open sending's outcome, if it is known by now.
+func (b *scoreboard) settle(now time.Duration, m *meter) (outcome, bool) {
+	b.checkAt = Never
+	for b.sendings.Len() > 0 {
+		s := *b.sendings.At(0)
+		o := outcome{size: int(s.size), serial: s.serial, marked: s.marked}
+		switch r := b.at(s.index); {
+		case r == nil:
+		case r.serial != s.serial || r.fate == lost:
+			b.sendings.Pop() // overtaken by a probe or a partition: nobody knows
+			continue
+		case r.fate == delivered:
+			o.rtt = r.rtt
+		case s.serial > b.newest:
+			return o, false
+		default:
+			if due := r.sentAt + b.newestRTT + b.allowance(s.serial, m); now < due {
+				b.checkAt = due
+				return o, false
+			}
+			b.lose(s.index)
+			o.lost = true
+		}
+		b.sendings.Pop()
+		return o, true
+	}
+	return outcome{}, false
+}
+
+func (k *rack) allowance(serial uint64, m *meter) time.Duration {
+	if k.lateness == 0 && k.newest-serial >= duplicateThreshold {
+		return 0
+	}
+	return max(k.lateness, m.floor()/4)
+}

@@ -1,0 +1,207 @@
+package tcpstate
+
+import (
+	"sort"
+	"time"
+
+	"atcp/internal/queue"
+	"atcp/internal/seq"
+)
+
+type fate uint8
+
+const (
+	inFlight fate = iota
+	lost
+	delivered
+)
+
+// record follows one segment from its first sending until it is acknowledged.
+type record struct {
+	seq.Range
+	serial      uint64 // of its latest sending
+	sentAt      time.Duration
+	firstSentAt time.Duration
+	rtt         time.Duration // the path's, when it was delivered
+	flight      int32         // bytes in flight once it was sent
+	skip        int32         // this many records after a delivered one are delivered too
+	fate        fate
+	resent      bool
+	// probed records were resent without proof of loss, so an answer may be for either copy.
+	probed bool
+}
+
+// sending is one transmission whose outcome is open.
+type sending struct {
+	index  int64
+	serial uint64
+	size   int32
+	marked bool // ECN-capable
+}
+
+// scoreboard knows the fate of every segment between una and next. The work for
+// an acknowledgement grows with the news in it, not with the window.
+type scoreboard struct {
+	una, next seq.Num
+	records   queue.Ring[record]
+	first     int64 // index of records.At(0); indexes never repeat
+	sendings  queue.Ring[sending]
+	repairs   queue.Heap[int64, struct{}] // indexes of lost records, and some stale ones
+	serial    uint64                      // of the latest sending
+	flight    int
+	sacked    int // records delivered beyond a hole
+	guessed   int64
+	rack
+}
+
+// news is what one acknowledgement added.
+type news struct {
+	bytes  int
+	newest record // the last sent of the delivered records
+	// ambiguous says that a resent record was answered too soon for the answer to be the copy's.
+	ambiguous bool
+	guessed   bool
+}
+
+func (b *scoreboard) outstanding() bool { return b.una != b.next }
+
+// at returns the record with the given index, or nil if it has been acknowledged.
+func (b *scoreboard) at(index int64) *record {
+	if index < b.first {
+		return nil
+	}
+	return b.records.At(int(index - b.first))
+}
+
+func (b *scoreboard) end() int64 { return b.first + int64(b.records.Len()) }
+
+// find returns the index of the first record that ends after n.
+func (b *scoreboard) find(n seq.Num) int64 {
+	return b.first + int64(sort.Search(b.records.Len(), func(i int) bool { return b.records.At(i).End.After(n) }))
+}
+
+// add appends an unsent record of size bytes and returns its index.
+func (b *scoreboard) add(now time.Duration, size int) int64 {
+	b.records.Push(record{Range: seq.Range{Start: b.next, End: b.next.Add(size)}, fate: lost, firstSentAt: now})
+	b.next = b.next.Add(size)
+	return b.end() - 1
+}
+
+// sent notes a transmission of a record that is not yet delivered.
+func (b *scoreboard) sent(now time.Duration, index int64, marked bool) {
+	r := b.at(index)
+	r.resent, r.probed = r.serial != 0, r.fate == inFlight
+	if r.fate == lost {
+		b.flight += r.Len()
+	}
+	b.serial++
+	r.fate, r.serial, r.sentAt, r.flight = inFlight, b.serial, now, int32(b.flight)
+	b.sendings.Push(sending{index: index, serial: b.serial, size: int32(r.Len()), marked: marked})
+}
+
+// lose queues a record for repair, whatever was believed of it.
+func (b *scoreboard) lose(index int64) {
+	r := b.at(index)
+	switch r.fate {
+	case inFlight:
+		b.flight -= r.Len()
+	case delivered:
+		b.sacked--
+	}
+	r.fate, r.skip = lost, 0
+	b.repairs.Push(index, struct{}{})
+}
+
+// loseAll queues for repair every record that match accepts. No outcome is reported for them.
+func (b *scoreboard) loseAll(match func(*record) bool) {
+	for i := b.first; i < b.end(); i++ {
+		if b.at(i).skip = 0; match(b.at(i)) {
+			b.lose(i)
+		}
+	}
+}
+
+// nextRepair returns the lowest lost record.
+func (b *scoreboard) nextRepair() (index int64, ok bool) {
+	for ; b.repairs.Len() > 0; b.repairs.Pop() {
+		if r := b.at(b.repairs.Min()); r != nil && r.fate == lost {
+			return b.repairs.Min(), true
+		}
+	}
+	return 0, false
+}
+
+// acknowledge takes a cumulative ACK within (una, next].
+func (b *scoreboard) acknowledge(now time.Duration, ack seq.Num, m *meter, n *news) {
+	for b.records.Len() > 0 && !b.records.At(0).End.After(ack) {
+		b.deliver(now, b.records.At(0), m, n)
+		b.records.Pop()
+		b.first++
+		b.sacked--
+	}
+	b.una = ack
+	if b.records.Len() > 0 {
+		r := b.records.At(0)
+		if r.fate == inFlight {
+			b.flight -= ack.Sub(r.Start)
+		}
+		r.Start = ack
+	}
+}
+
+// sack takes a block within [una, next].
+func (b *scoreboard) sack(now time.Duration, block seq.Range, m *meter, n *news) {
+	i := b.find(block.Start)
+	if i < b.end() && b.at(i).Start.Before(block.Start) {
+		i++
+	}
+	for i = b.undelivered(i); i < b.end() && !b.at(i).End.After(block.End); i = b.undelivered(i) {
+		b.deliver(now, b.at(i), m, n)
+	}
+}
+
+// guess takes a duplicate ACK without SACK. Some segment beyond the hole
+// arrived, and the next in line is the likeliest.
+func (b *scoreboard) guess(now time.Duration, m *meter, n *news) {
+	b.guessed = b.undelivered(max(b.guessed, b.first+1))
+	if b.guessed < b.end() && now-b.at(b.guessed).sentAt >= m.floor()/2 {
+		b.deliver(now, b.at(b.guessed), m, n)
+		n.guessed = true
+	}
+}
+
+// undelivered returns the first index from i whose record is not delivered, or end.
+func (b *scoreboard) undelivered(i int64) int64 {
+	j := i
+	for j < b.end() && b.at(j).fate == delivered {
+		j += 1 + int64(b.at(j).skip)
+	}
+	if j > i {
+		b.at(i).skip = int32(j - i - 1)
+	}
+	return j
+}
+
+func (b *scoreboard) deliver(now time.Duration, r *record, m *meter, n *news) {
+	switch r.fate {
+	case delivered:
+		return
+	case inFlight:
+		b.flight -= r.Len()
+	}
+	r.fate, r.rtt = delivered, 0
+	b.sacked++
+	n.bytes += r.Len()
+	early := r.resent && now-r.sentAt < m.floor()*3/4 // RFC 8985 section 6.2, step 2
+	if !r.resent {
+		r.rtt = now - r.sentAt
+	}
+	if n.newest.serial == 0 || n.ambiguous && !early || early == n.ambiguous && r.serial > n.newest.serial {
+		n.newest, n.ambiguous = *r, early
+	}
+}
+
+// shrink gives back the memory of an idle scoreboard.
+func (b *scoreboard) shrink() {
+	b.records, b.sendings, b.repairs = queue.Ring[record]{}, queue.Ring[sending]{}, queue.Heap[int64, struct{}]{}
+}

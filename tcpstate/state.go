@@ -1,0 +1,83 @@
+package tcpstate
+
+import "time"
+
+// State is one of the four states of the ATCP paper's section III-A.
+type State string
+
+// The states.
+const (
+	Normal       State = "normal"
+	Loss         State = "loss"
+	Congested    State = "congested"
+	Disconnected State = "disconnected"
+)
+
+// Reason says why a flow entered its state.
+type Reason string
+
+const (
+	reasonOpened      Reason = "opened"
+	reasonDuplicates  Reason = "duplicate-acks"
+	reasonOverdue     Reason = "ack-overdue"
+	reasonRandomLoss  Reason = "random-loss"
+	reasonUnproven    Reason = "unclassified-loss"
+	reasonRepaired    Reason = "repaired"
+	reasonLossEnded   Reason = "loss-ended"
+	reasonECN         Reason = "ecn"
+	reasonQuench      Reason = "source-quench"
+	reasonQueueLoss   Reason = "queue-loss"
+	reasonSurge       Reason = "loss-surge"
+	reasonSlowed      Reason = "slowed"
+	reasonUnreachable Reason = "icmp-unreachable"
+	reasonSilence     Reason = "silence"
+	reasonNoRoute     Reason = "no-route"
+	reasonAnswered    Reason = "peer-answered"
+)
+
+// Transition is a change of state.
+type Transition struct {
+	At       time.Duration
+	From, To State
+	Reason   Reason
+}
+
+// End says why the shim no longer follows a connection. After any End but
+// Closed, the connection goes on as plain TCP.
+type End string
+
+// The ends.
+const (
+	Closed      End = "closed"
+	Signed      End = "signed"       // TCP-MD5 or TCP-AO
+	Multipath   End = "multipath"    // MPTCP
+	Unsupported End = "unsupported"  // IP options, or a handshake that the shim did not see whole
+	Bypassed    End = "bypassed"     // some of its packets take another interface
+	NoRoom      End = "no-room"      // the mirror is full
+	FreezeLimit End = "freeze-limit" // disconnected for too long
+	Stopped     End = "stopped"      // the shim is stopping
+)
+
+// Status is a snapshot of a flow. Sizes are in bytes.
+type Status struct {
+	State  State
+	Reason Reason
+	ECN    string
+	RTT    time.Duration
+	// Window is the shim's limit on bytes in flight; zero leaves the limit to the kernel.
+	Window      int
+	InFlight    int
+	Backlog     int // sent by the kernel and waiting in the shim
+	SegmentSize int
+	Frozen      time.Duration // time for which the kernel has been shown a zero window
+	Totals
+}
+
+// Totals count over a flow's life.
+type Totals struct {
+	SentBytes     int64 // repairs included
+	Repairs       int64 // segments resent from the mirror
+	RepairedBytes int64
+	WithheldAcks  int64
+	Probes        int64
+}

@@ -1,0 +1,129 @@
+package tcpstate
+
+import "time"
+
+// tailTimer acts when acknowledgements stop, so that no later segment can prove a loss.
+type tailTimer struct {
+	at         time.Duration
+	quietSince time.Duration // the last delivery, or the first sending after it
+	unanswered uint8         // firings since the peer was last heard
+	fruitless  uint8         // firings since data last arrived
+	// doubt doubles the timeout while probes leave the RTT unmeasured (Karn's rule).
+	doubt uint8
+	// givenUp leaves the connection to the kernel until data arrives again.
+	givenUp bool
+}
+
+const (
+	// This many unanswered probes, over this long, are a partition.
+	silentProbes = 4
+	silentTime   = time.Second
+	// A path that answers small probes and never takes data, such as an MTU
+	// black hole, is one that the kernel knows better what to do about.
+	fruitlessProbes = 16
+	// maxBackoff keeps a short break from being followed by a long wait.
+	maxBackoff = 400 * time.Millisecond
+)
+
+// timeout returns how long an acknowledgement may take.
+func (f *Flow) timeout() time.Duration {
+	m := &f.meter
+	wait := m.smoothed + max(4*m.variation, m.smoothed/4, 5*time.Millisecond)
+	if !m.sampled && !f.dest.lossy {
+		// On a slow link, data takes longer than the handshake's short packets did.
+		wait += m.smoothed * time.Duration(min(f.board.flight, f.segment)) / 128
+	}
+	if f.board.flight <= f.segment {
+		// A lone segment's ACK is delayed: by 40 ms on Linux, by 200 ms elsewhere.
+		if wait += 45 * time.Millisecond; !f.dest.lossy {
+			wait += 160 * time.Millisecond
+		}
+	}
+	return wait << f.tail.doubt
+}
+
+func (t *tailTimer) sent(now time.Duration, f *Flow) {
+	if t.at == Never {
+		t.quietSince = now
+	}
+	if t.fruitless == 0 || t.at == Never {
+		// A trickle of new data may put the timer off, but not for ever.
+		wait := f.timeout()
+		t.at = min(now, t.quietSince+wait) + wait
+	}
+}
+
+func (t *tailTimer) progressed(now time.Duration, f *Flow) {
+	t.at, t.quietSince, t.fruitless, t.givenUp = Never, now, 0, false
+	if f.board.outstanding() {
+		t.at = now + f.timeout()
+	}
+}
+
+func (t *tailTimer) measured(timed, probed bool) {
+	if timed {
+		t.doubt = 0
+	} else if probed {
+		t.doubt = min(t.doubt+1, 3)
+	}
+}
+
+// overdue runs when the timer fires.
+func (f *Flow) overdue(now time.Duration) {
+	t := &f.tail
+	switch {
+	case t.fruitless >= fruitlessProbes:
+		t.at, t.givenUp = Never, true
+		return
+	case t.unanswered >= silentProbes && now-t.quietSince >= silentTime:
+		f.disconnect(now, reasonSilence)
+		return
+	}
+	wait := f.timeout()
+	t.at = now + max(wait, min(wait<<min(t.fruitless, 8), maxBackoff))
+	t.unanswered++
+	t.fruitless++
+	f.policy.overdue(f, now)
+	if f.stance = f.policy.stance(f); f.exposure() != delegated {
+		f.probeTail(now)
+	}
+}
+
+// probeTail sends up to two segments, whatever the window. They are new ones or
+// the last ones sent, so that an answer for either copy proves earlier losses.
+func (f *Flow) probeTail(now time.Duration) {
+	b := &f.board
+	if b.at(b.first).fate == delivered {
+		// The peer has thrown away what it reported (RFC 2018 section 8).
+		b.loseAll(func(r *record) bool { return r.fate == delivered })
+	}
+	if !f.sack {
+		f.resend(now, b.first) // no answer can name any other
+		return
+	}
+	before := b.serial
+	for range 2 {
+		if index, ok := b.nextRepair(); ok {
+			b.repairs.Pop()
+			f.resend(now, index)
+		} else if f.sendable() > 0 {
+			f.sendNew(now, 0)
+		} else if index, ok := b.lastInFlight(before); ok {
+			f.resend(now, index)
+		}
+	}
+	if b.serial == before {
+		f.probePath()
+	}
+}
+
+// lastInFlight returns the latest record sent, up to the given serial, that is still in flight.
+func (b *scoreboard) lastInFlight(serial uint64) (index int64, ok bool) {
+	for i := b.sendings.Len() - 1; i >= 0; i-- {
+		s := b.sendings.At(i)
+		if r := b.at(s.index); r != nil && r.fate == inFlight && r.serial == s.serial && s.serial <= serial {
+			return s.index, true
+		}
+	}
+	return 0, false
+}

@@ -1,0 +1,213 @@
+package tcpstate
+
+import (
+	"math"
+	"time"
+
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
+
+// sender is what the shim needs to send segments of its own.
+type sender struct {
+	segment     int // payload bytes in the kernel's segments
+	maxSegment  int // the most that the peer and the path allow
+	kernelField packet.ECN
+	urgent      seq.Num
+	hasUrgent   bool
+
+	paced  time.Duration // when the bytes sent so far are paid for
+	paceAt time.Duration // when the pace lets waiting data go
+}
+
+const (
+	// paceSlack is how far the pace may run ahead. It bounds a burst, and the rate of wake-ups.
+	paceSlack = time.Millisecond
+	// initialWindow is the burst, in segments, that any idle sender may make (RFC 6928).
+	initialWindow = 10
+	maxBatch      = 60 << 10
+)
+
+func (f *Flow) backlog() int { return f.kernel.seq.Sub(f.board.next) }
+
+// segmentSize returns the payload size of the next new segment.
+func (f *Flow) segmentSize() int {
+	if f.stance.segment > 0 {
+		return min(f.stance.segment, f.segment)
+	}
+	return f.segment
+}
+
+// room returns how many bytes the window and the pace allow now.
+func (f *Flow) room(now time.Duration) int {
+	room := f.stance.window - f.board.flight
+	if f.stance.rate == 0 || room <= 0 {
+		return room
+	}
+	if f.board.flight == 0 && f.paced <= now {
+		f.paced = min(f.paced, now-f.paceTime(initialWindow*f.segment))
+	}
+	f.paced = max(f.paced, now-f.credit())
+	if f.paced > now {
+		f.paceAt = f.paced
+		return 0
+	}
+	return min(room, max(f.segment, int((now+paceSlack-f.paced).Seconds()*f.stance.rate)))
+}
+
+// credit is how much unused sending time is kept.
+func (f *Flow) credit() time.Duration {
+	if f.meter.limited() {
+		return max(paceSlack, f.paceTime(f.segment))
+	}
+	return f.paceTime(initialWindow * f.segment)
+}
+
+func (f *Flow) paceTime(size int) time.Duration {
+	return time.Duration(float64(size) / f.stance.rate * float64(time.Second))
+}
+
+// mayForward reports whether new data from the kernel can go out at once and whole.
+func (f *Flow) mayForward(now time.Duration, s *packet.Segment) bool {
+	if _, repairing := f.board.nextRepair(); f.state == Disconnected || repairing && f.exposure() != delegated {
+		return false
+	}
+	size := len(s.Payload())
+	largest := size
+	if s.SegmentSize > 0 {
+		largest = s.SegmentSize
+	}
+	return largest <= f.segmentSize() && size <= f.room(now)
+}
+
+// transmit sends repairs and then the backlog, as far as the stance allows.
+func (f *Flow) transmit(now time.Duration) {
+	f.paceAt = Never
+	for f.state != Disconnected {
+		index, repairing := f.board.nextRepair()
+		repairing = repairing && f.exposure() != delegated
+		if !repairing && f.sendable() == 0 {
+			return
+		}
+		room := f.room(now)
+		switch {
+		case room <= 0:
+			f.meter.current.limited = true
+			return
+		case repairing:
+			f.board.repairs.Pop()
+			f.resend(now, index)
+		default:
+			f.sendNew(now, room)
+			f.stance = f.policy.stance(f)
+		}
+	}
+}
+
+// sendable returns how much of the backlog lies within the peer's window.
+func (f *Flow) sendable() int {
+	if f.board.next == f.mirror.end {
+		return f.backlog() // a FIN needs no window
+	}
+	return max(0, min(f.backlog(), f.peer.edge().Sub(f.board.next)))
+}
+
+// sendNew sends whole segments from the backlog: room's worth, and at least one.
+func (f *Flow) sendNew(now time.Duration, room int) {
+	segment := f.segmentSize()
+	size := segment
+	if f.host.Offload && f.stance.segment == 0 {
+		size *= max(1, min(room, maxBatch)/segment)
+	}
+	span, present := f.mirror.run(seq.Range{Start: f.board.next, End: f.board.next.Add(min(size, f.sendable()))})
+	if !present {
+		f.board.add(now, min(span.Len(), segment)) // lost until the kernel sends it again
+		f.tail.sent(now, f)
+		return
+	}
+	f.sentNew(now, span, segment, f.emit(span, segment, true))
+}
+
+// sentNew puts new data on the scoreboard, one record a segment.
+func (f *Flow) sentNew(now time.Duration, span seq.Range, segment int, field packet.ECN) {
+	for f.board.next != span.End {
+		size := span.End.Sub(f.board.next)
+		if data := f.mirror.end.Sub(f.board.next); size > segment && data > segment {
+			size = segment // otherwise a FIN rides on the last one
+		}
+		f.board.sent(now, f.board.add(now, size), field != packet.NotECT && !f.ecn.Proven())
+	}
+	f.spent(now, span.Len())
+}
+
+// resend sends a record again, cut to today's segment size.
+func (f *Flow) resend(now time.Duration, index int64) {
+	whole := f.board.at(index).Range
+	if !f.mirror.has(whole) {
+		return
+	}
+	for at := whole.Start; at != whole.End; {
+		piece := seq.Range{Start: at, End: whole.End}
+		if seq.Min(piece.End, f.mirror.end).Sub(at) > f.segment {
+			piece.End = at.Add(f.segment)
+		}
+		f.emit(piece, f.segment, false)
+		f.totals.Repairs++
+		at = piece.End
+	}
+	f.totals.RepairedBytes += int64(whole.Len())
+	f.board.sent(now, index, false)
+	f.spent(now, whole.Len())
+}
+
+func (f *Flow) spent(now time.Duration, size int) {
+	f.totals.SentBytes += int64(size)
+	f.meter.current.maxFlight = max(f.meter.current.maxFlight, f.board.flight)
+	if f.stance.rate > 0 {
+		f.paced += f.paceTime(size)
+	}
+	f.tail.sent(now, f)
+}
+
+// emit builds span from the mirror, sends it, and returns its ECN field.
+func (f *Flow) emit(span seq.Range, segment int, newData bool) packet.ECN {
+	h := f.header(span.Start, newData)
+	size := seq.Min(span.End, f.mirror.end).Sub(span.Start)
+	if size < span.Len() {
+		h.Flags |= packet.FIN
+	}
+	if span.End == f.kernel.seq || !newData {
+		h.Flags |= packet.PSH
+	}
+	if ahead := f.urgent.Sub(span.Start); f.hasUrgent && ahead > 0 {
+		h.Flags, h.Urgent = h.Flags|packet.URG, uint16(min(ahead, math.MaxUint16))
+	}
+	p, payload := f.kernel.template.Build(f.host.scratch[:], &h, size)
+	f.mirror.read(span.Start, payload)
+	if size > segment {
+		p.SegmentSize = segment
+	}
+	f.out.ToWire(p)
+	return h.ECN
+}
+
+// header carries the kernel's latest acknowledgement, window and timestamp:
+// the peer would drop a copy with stale ones (RFC 7323 section 5.3).
+func (f *Flow) header(at seq.Num, newData bool) packet.Header {
+	h := packet.Header{
+		Seq: at, Ack: f.kernel.ack, Window: uint16(f.kernel.window >> f.kernel.scale),
+		Timestamps: f.timestamps, TSVal: f.kernel.tsVal, TSEcr: f.peer.tsVal,
+	}
+	h.Flags, h.ECN = f.ecn.Stamp(packet.ACK, f.kernelField, newData)
+	return h
+}
+
+// probePath sends one byte that the peer has already acknowledged. That always
+// draws an answer, whereas Linux answers only two empty probes a second.
+func (f *Flow) probePath() {
+	h := f.header(f.board.una-1, false)
+	p, payload := f.kernel.template.Build(f.host.scratch[:], &h, 1)
+	payload[0] = 0
+	f.totals.Probes++
+	f.out.ToWire(p)
+}
