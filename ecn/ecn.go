@@ -42,7 +42,7 @@ type State struct {
 	counting               bool // peerFlags holds AccECN's counter
 	asked                  bool
 	echo                   bool // CE arrived and the peer has not yet sent CWR
-	owesCWR                bool
+	owedCWR                uint8
 	proven                 bool // a marked segment arrived
 	unusable               bool
 	markedLost             uint8
@@ -112,7 +112,7 @@ func (e *State) Sent(s *packet.Segment) {
 // Held notes that the kernel's segment will not be forwarded as it is, so that its CWR is not lost.
 func (e *State) Held(s *packet.Segment) {
 	if s.Has(packet.CWR) {
-		e.Reduced()
+		e.Reduced(1)
 	}
 }
 
@@ -130,8 +130,16 @@ func (e *State) Conceal(s *packet.Segment, shimAnswers bool) {
 	}
 }
 
-// Reduced notes that the sender has slowed down; the next new data says so.
-func (e *State) Reduced() { e.owesCWR = e.classic() }
+// Reduced notes that the sender has slowed down, and has the next few new
+// segments say so. If none arrives, the peer's echo looks like new congestion.
+func (e *State) Reduced(segments uint8) {
+	if e.classic() {
+		e.owedCWR = max(e.owedCWR, segments)
+	}
+}
+
+// Announcing reports whether the next new segment will carry CWR.
+func (e *State) Announcing() bool { return e.owedCWR > 0 }
 
 // Stamp returns the flags and the IP field for an outgoing segment, given the
 // kernel's latest. Only new data is ECN-capable (sections 6.1.4 and 6.1.5).
@@ -143,8 +151,9 @@ func (e *State) Stamp(flags packet.Flags, field packet.ECN, newData bool) (packe
 	if !newData {
 		return flags, packet.NotECT
 	}
-	if e.owesCWR {
-		flags, e.owesCWR = flags|packet.CWR, false
+	if e.Announcing() {
+		flags |= packet.CWR
+		e.owedCWR--
 	}
 	switch {
 	case e.unusable:

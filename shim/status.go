@@ -37,6 +37,8 @@ type FlowStatus struct {
 	Window        int     `json:"window_bytes"`
 	InFlight      int     `json:"in_flight_bytes"`
 	Backlog       int     `json:"backlog_bytes"`
+	Unacked       int     `json:"unacked_bytes"`
+	PeerWindow    int     `json:"peer_window_bytes"`
 	SegmentSize   int     `json:"segment_bytes"`
 	SentBytes     int64   `json:"sent_bytes"`
 	Repairs       int64   `json:"repairs"`
@@ -82,7 +84,8 @@ func (s *Shim) snapshot() (Status, error) {
 		status.Flows = append(status.Flows, FlowStatus{
 			Local: f.key.Local, Remote: f.key.Remote, Interface: f.port.Name,
 			State: st.State, Reason: st.Reason, ECN: st.ECN, RTT: st.RTT.Seconds(),
-			Window: st.Window, InFlight: st.InFlight, Backlog: st.Backlog, SegmentSize: st.SegmentSize,
+			Window: st.Window, InFlight: st.InFlight, Backlog: st.Backlog,
+			Unacked: st.Unacked, PeerWindow: st.PeerWindow, SegmentSize: st.SegmentSize,
 			SentBytes: st.SentBytes, Repairs: st.Repairs, RepairedBytes: st.RepairedBytes,
 			WithheldAcks: st.WithheldAcks, Probes: st.Probes, Frozen: st.Frozen.Seconds(),
 		})

@@ -18,6 +18,8 @@ type adaptive struct {
 	// The present bout of loss or congestion lasts until una passes recover.
 	recover    seq.Num
 	delegating bool
+	chargedAt  int // round
+	cuts       int
 
 	socket      Socket
 	askedSocket bool
@@ -35,12 +37,14 @@ const (
 // cruiseBacklog, in windows, keeps the path fed while a hole stalls the kernel.
 const cruiseBacklog = 2.5
 
+// growthRounds is how long the kernel's slow start is shielded from HyStart,
+// which would take the wait behind a hole for a queue.
+const growthRounds = 64
+
 func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
-	if o.lost {
+	if o.lost && f.state == Normal {
 		a.recover = f.board.next
-		if f.state == Normal {
-			f.enter(now, Loss, reasonUnproven)
-		}
+		f.enter(now, Loss, reasonUnproven)
 	}
 	a.sizer.settled(o, f)
 	switch {
@@ -64,7 +68,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 }
 
 func (a *adaptive) takeCharge(f *Flow, window float64) {
-	a.law = cruiseLaw
+	a.law, a.chargedAt = cruiseLaw, f.meter.rounds
 	a.cruise.start(f, window)
 	if !a.askedSocket {
 		a.socket, a.askedSocket = f.out.Socket(), true
@@ -75,6 +79,7 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 	if fresh && a.reduction.begin(f) {
 		a.cubic.cut(now, f.usedWindow()/float64(max(f.segment, 1)))
 		a.law = cubicLaw
+		a.cuts++
 	}
 	a.enterCongested(f, now, why)
 }
@@ -107,6 +112,9 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 			a.law, a.cubic = cubicLaw, cubic{}
 			a.cubic.cut(now, a.cruise.window/float64(f.segment)/cubicBeta)
 		}
+	}
+	if f.losses.lossy && a.cruise.phase != draining {
+		a.recover = f.board.una
 	}
 	if f.board.una.Before(a.recover) && f.state != Normal || a.delegating && f.board.sacked > 0 {
 		return
@@ -145,9 +153,17 @@ func (a *adaptive) stance(f *Flow) stance {
 	case cruiseLaw:
 		s.window, s.rate = int(a.cruise.window), a.cruise.pace(f)
 		s.backlog = int(cruiseBacklog * a.cruise.window)
-		s.answersMarks = f.losses.lossy
 		s.segment = a.sizer.next(f)
+		// A hole that outlasts the kernel's or the peer's window idles the path.
+		starving := f.sendable() < s.window/2
+		s.doubles = starving && f.losses.lossy
+		if s.lags = a.socket == RateBased && f.sack && f.losses.lossy; s.lags && starving {
+			s.exposure = shown
+		}
+		s.batchesAcks = a.socket == LossBased && f.meter.rounds < a.chargedAt+growthRounds
 	}
+	// Like losses, the first marks are answered by the shim's window alone.
+	s.answersMarks = f.losses.lossy || a.cuts < provenEpisodes && f.losses.packets < provenPackets
 	if a.delegating {
 		s.exposure = delegated
 	}

@@ -23,7 +23,8 @@ type cruise struct {
 	before float64       // the window before the first of a series that failed
 	failed int           // drains in a row that left the queue standing
 	// wary is how many more rounds an empty queue is no sign of spare capacity.
-	wary int
+	wary     int
+	surgedAt int // round
 }
 
 type phase uint8
@@ -74,7 +75,7 @@ func (c *cruise) pace(f *Flow) float64 {
 // settled reports whether the outcome revealed a surge of loss.
 func (c *cruise) settled(f *Flow, o outcome) (surged bool) {
 	if c.phase == searching && f.meter.limited() {
-		c.window = min(c.window+float64(o.size), maxMirror/8)
+		c.window = max(c.window, min(c.window+float64(o.size), 2*float64(f.meter.busiest()), maxMirror/8))
 	}
 	if surged = c.surge.settled(o); surged {
 		c.drain(f, bySurge)
@@ -137,6 +138,10 @@ func (c *cruise) drain(f *Flow, cause drainCause) {
 		c.before = c.window
 	}
 	c.pipe = min(c.window, m.load*m.base().Seconds())
+	if c.phase == searching && cause != bySurge {
+		// The queue has not stood for a whole round, so the load is understated.
+		c.pipe = max(c.pipe, min(m.drainRate*m.base().Seconds(), 0.75*f.usedWindow()))
+	}
 	window, least := 0.9*c.pipe, float64(leastWindow*f.segment)
 	switch cause {
 	case byMark:
@@ -161,8 +166,12 @@ func (c *cruise) drain(f *Flow, cause drainCause) {
 func (c *cruise) drained(f *Flow, queue time.Duration) {
 	m := &f.meter
 	c.phase, c.rounds = climbing, 0
-	if c.cause == bySurge && c.surge.subsided() {
-		c.wary = phaseRounds / 2 // a policer or a shallow queue
+	if c.cause == bySurge {
+		// One surge may be chance. Two are a policer or a shallow queue.
+		if c.surgedAt != 0 && m.rounds-c.surgedAt < 2*phaseRounds {
+			c.wary = phaseRounds
+		}
+		c.surgedAt = m.rounds
 	}
 	if queue < target(m)/2 {
 		c.failed = 0

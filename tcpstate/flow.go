@@ -152,8 +152,11 @@ func (f *Flow) Ended() End { return f.end }
 func (f *Flow) Status(now time.Duration) Status {
 	s := Status{
 		State: f.state, Reason: f.reason, ECN: f.ecn.Mode().String(), RTT: f.meter.smoothed,
-		InFlight: f.board.flight, Backlog: f.backlog(), SegmentSize: f.segmentSize(),
+		InFlight: f.board.flight, SegmentSize: f.segmentSize(),
 		Frozen: f.veil.frozenFor(now), Totals: f.totals,
+	}
+	if f.Open() {
+		s.Backlog, s.Unacked, s.PeerWindow = f.backlog(), f.board.next.Sub(f.board.una), f.peer.window
 	}
 	if f.stance.window != unlimited {
 		s.Window = f.stance.window

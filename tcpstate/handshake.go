@@ -34,7 +34,7 @@ const (
 	// handshakeLife outlasts the kernel's longest wait between SYNs.
 	handshakeLife = 130 * time.Second
 	// The kernel waits a whole second for a lost SYN; the shim retries sooner.
-	earlyRetries = 3
+	earlyRetries = 8
 	unknownRTT   = 200 * time.Millisecond
 	defaultMSS   = 536
 	leastSegment = 48 // Linux's tcp_min_snd_mss
@@ -119,9 +119,9 @@ func (f *Flow) repeatSYN(now time.Duration) {
 	f.out.ToWire(p)
 	h.latestAt, h.retryAt = now, 0
 	// A stranger's SYN may be forged, and its victim must not get extra answers.
-	if h.retries < earlyRetries && (!h.passive || f.dest.handshakeRTT != 0) {
-		rtt := cmp.Or(f.dest.handshakeRTT, unknownRTT)
-		h.retryAt = now + max(rtt+rtt/2, 10*time.Millisecond)<<(h.retries/2)
+	if h.retries < earlyRetries && (!h.passive || f.dest.rtt != 0) {
+		rtt := cmp.Or(f.dest.rtt, unknownRTT)
+		h.retryAt = now + max(rtt+rtt/2, 10*time.Millisecond)<<(h.retries/4)
 	}
 }
 
@@ -197,18 +197,15 @@ func (f *Flow) establish(now time.Duration) {
 
 	// Fast Open data that the peer did not take comes again as ordinary data.
 	start := f.peer.ack
-	f.kernel.seq, f.board.una, f.board.next, f.mirror.base, f.mirror.end = start, start, start, start, start
-	f.veil.edge = f.peer.edge()
+	f.kernel.seq, f.mirror.base, f.mirror.end = start, start, start
+	f.board.una, f.board.next, f.board.highest = start, start, start
+	f.veil.ack, f.veil.edge = start, f.peer.edge()
 	f.board.checkAt, f.tail.at, f.paceAt = Never, Never, Never
 
-	// After a retry the answer may be for any copy, so this is an upper bound.
-	rtt := max(now-h.firstAt, time.Microsecond)
-	if h.latestAt == h.firstAt || f.dest.handshakeRTT == 0 {
-		f.dest.handshakeRTT = rtt
-	} else if known := f.dest.handshakeRTT; now-h.latestAt > known*3/4 && now-h.latestAt < known*3/2 {
-		rtt = known // it fits the last copy, so the first was lost
-	} else {
-		f.dest.handshakeRTT = min(rtt, 2*known)
+	// After a retry the answer may be for any copy, and only bounds the RTT.
+	rtt := min(max(now-h.latestAt, cmp.Or(f.dest.rtt, unknownRTT)), max(now-h.firstAt, time.Microsecond))
+	if h.latestAt == h.firstAt {
+		f.dest.rtt = rtt
 	}
 	f.meter.open(rtt)
 	f.touch(now)

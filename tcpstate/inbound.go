@@ -48,7 +48,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	}
 	f.stance = f.policy.stance(f)
 	f.transmit(now)
-	f.present(now, s, advanced, duplicate)
+	f.present(now, s, duplicate)
 	f.proceed(now)
 }
 
@@ -79,7 +79,7 @@ func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate b
 	switch {
 	case f.sack:
 		for i := range s.SACKCount() {
-			if block := s.SACK(i); block.Start.Between(b.una, b.next) && block.End.Between(block.Start, b.next) {
+			if block := s.SACK(i); b.holds(block) {
 				b.sack(now, block, &f.meter, &n)
 			}
 		}
@@ -99,6 +99,7 @@ func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 	timed := !n.ambiguous && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt
 	if timed {
 		m.sample(now, now-r.sentAt, int(r.flight), r.Len() >= f.segment/4)
+		m.answered(now, r.offset)
 	}
 	f.tail.measured(timed, r.probed)
 	f.tail.progressed(now, f)
@@ -108,6 +109,7 @@ func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 		return false
 	}
 	f.dest.rate = max(f.dest.rate*0.99, m.endRound(now, f.board.serial))
+	f.dest.rtt = m.smoothed
 	f.dest.filled = f.dest.filled || m.last.limited || m.last.mean > m.base()*5/4
 	f.board.forget()
 	f.losses.roundEnded()

@@ -19,6 +19,12 @@ type meter struct {
 	// load is bytes in flight over the RTT that they met: by Little's law, the
 	// rate at which the path takes them, in bytes a second.
 	load float64
+	// drainRate is how fast a recent stretch of sendings was answered, lost ones included.
+	drainRate float64
+	stretch   struct {
+		at     time.Duration
+		offset uint32
+	}
 
 	rounds        int
 	current, last round
@@ -104,6 +110,14 @@ func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
 		m.least.note(now, m.memory(), rtt)
 		m.current.total += rtt
 		m.current.samples++
+	}
+}
+
+// answered times the answer to the sending that brought the bytes sent to offset.
+func (m *meter) answered(now time.Duration, offset uint32) {
+	if elapsed := now - m.stretch.at; elapsed >= m.base()/4 {
+		m.drainRate = float64(offset-m.stretch.offset) / elapsed.Seconds()
+		m.stretch.at, m.stretch.offset = now, offset
 	}
 }
 

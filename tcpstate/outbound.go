@@ -73,11 +73,10 @@ func (f *Flow) takeData(now time.Duration, s *packet.Segment) (forwarded bool) {
 // kernelResent decides on one of the kernel's retransmissions.
 func (f *Flow) kernelResent(now time.Duration, s *packet.Segment, filledGap bool) (forwarded bool) {
 	span := s.Span()
-	if f.state != Disconnected && f.exposure() == delegated && !span.End.After(f.board.next) {
+	if f.state != Disconnected && (filledGap || f.exposure() == delegated) && !span.End.After(f.board.next) {
 		return f.forwardRepair(now, s)
 	}
-	if filledGap {
-		f.noteTimestamp(s)
+	if filledGap { // but it could not go out just now
 		for i := f.board.find(span.Start); i < f.board.end() && f.board.at(i).Start.Before(span.End); i++ {
 			if f.board.at(i).fate == lost {
 				f.board.lose(i)
@@ -85,13 +84,13 @@ func (f *Flow) kernelResent(now time.Duration, s *packet.Segment, filledGap bool
 		}
 		return false
 	}
-	if f.veil.swallowed(s, f.board.una, f.kernel.seq) {
+	if f.swallow(s) {
 		f.Release(now, Bypassed)
 		return false
 	}
 	switch {
 	case f.state == Disconnected:
-		f.partition.frozen = f.partition.frozen || f.veil.timedOut
+		f.partition.frozen = f.partition.frozen || f.veil.swallowed.timedOut
 		f.remindKernel(now)
 	case !f.board.outstanding() && f.backlog() > 0 && !f.peer.edge().After(f.board.next):
 		f.probePath() // the peer took its window back, and this is the kernel's probe
@@ -130,7 +129,7 @@ func (f *Flow) forwardAck(s *packet.Segment) {
 
 func (f *Flow) forward(s *packet.Segment, newData bool) {
 	f.noteTimestamp(s)
-	flags, field := f.ecn.Stamp(s.Flags(), s.IP().ECN(), newData)
+	flags, field := f.stamp(s.Flags(), s.IP().ECN(), newData)
 	s.SetFlags(flags)
 	if newData && field != s.IP().ECN() {
 		s.IP().SetECN(field)

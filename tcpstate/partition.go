@@ -102,7 +102,7 @@ func (f *Flow) disconnect(now time.Duration, why Reason) {
 	// Under a zero window, each timeout overwrites what the kernel could undo,
 	// unless an ordinary one came first. So the freeze waits for that one, or,
 	// as it cannot be seen without a route, for the time that it must take.
-	p.frozen = f.veil.timedOut || f.board.una == f.kernel.seq
+	p.frozen = f.veil.swallowed.timedOut || f.board.una == f.kernel.seq
 	p.remindAt = now + 500*time.Millisecond + 12*f.meter.smoothed
 }
 

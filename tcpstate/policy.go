@@ -60,7 +60,7 @@ type exposure uint8
 
 const (
 	hidden    exposure = iota // it sees none, and the shim repairs
-	shown                     // it sees them, but the shim repairs
+	shown                     // it sees them late, and the shim repairs
 	delegated                 // it sees and repairs them
 )
 
@@ -69,6 +69,9 @@ type stance struct {
 	exposure     exposure
 	freeze       bool    // show the kernel a zero window
 	answersMarks bool    // hide ECE from the kernel
+	batchesAcks  bool    // give the kernel few, large acknowledgements
+	lags         bool    // keep the history that shown needs
+	doubles      bool    // send each repair twice
 	window       int     // most bytes in flight
 	backlog      int     // most bytes waiting in the shim, if the window is limited
 	rate         float64 // the pace in bytes a second; zero is unpaced
@@ -86,18 +89,25 @@ type reduction struct {
 	made   bool
 }
 
+// lossyCWRs is how many segments announce a cut where any one may be lost.
+const lossyCWRs = 4
+
 // begin reports whether a signal that arrives now calls for a new cut.
 func (r *reduction) begin(f *Flow) bool {
 	if !r.over(f) {
 		return false
 	}
 	r.serial, r.made = f.board.serial, true
-	f.ecn.Reduced()
+	if f.ecn.Reduced(1); f.losses.lossy {
+		f.ecn.Reduced(lossyCWRs)
+	}
 	return true
 }
 
 // over reports whether the peer has answered data sent after the last cut.
-func (r *reduction) over(f *Flow) bool { return !r.made || f.board.newest > r.serial+1 }
+func (r *reduction) over(f *Flow) bool {
+	return !r.made || !f.ecn.Announcing() && f.board.newest > max(r.serial, f.announcedAt)
+}
 
 // usedWindow returns the window that the flow has really been using.
 func (f *Flow) usedWindow() float64 { return float64(min(f.meter.busiest(), f.stance.window)) }

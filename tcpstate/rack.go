@@ -13,11 +13,12 @@ type rack struct {
 
 // outcome is how one sending ended. Outcomes come in sending order.
 type outcome struct {
-	lost   bool
-	size   int
-	serial uint64
-	marked bool
-	rtt    time.Duration // of a delivered one, if known
+	lost    bool
+	size    int
+	serial  uint64
+	marked  bool
+	doubled bool          // it had two chances, so it says little about the loss rate
+	rtt     time.Duration // of a delivered one, if known
 }
 
 const duplicateThreshold = 3 // RFC 5681 section 3.2
@@ -51,7 +52,7 @@ func (b *scoreboard) settle(now time.Duration, m *meter) (outcome, bool) {
 	b.checkAt = Never
 	for b.sendings.Len() > 0 {
 		s := *b.sendings.At(0)
-		o := outcome{size: int(s.size), serial: s.serial, marked: s.marked}
+		o := outcome{size: int(s.size), serial: s.serial, marked: s.marked, doubled: s.doubled}
 		switch r := b.at(s.index); {
 		case r == nil:
 		case r.serial != s.serial || r.fate == lost:

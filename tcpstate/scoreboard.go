@@ -24,6 +24,7 @@ type record struct {
 	firstSentAt time.Duration
 	rtt         time.Duration // the path's, when it was delivered
 	flight      int32         // bytes in flight once it was sent
+	offset      uint32        // bytes sent by then, modulo 2^32
 	skip        int32         // this many records after a delivered one are delivered too
 	fate        fate
 	resent      bool
@@ -33,21 +34,24 @@ type record struct {
 
 // sending is one transmission whose outcome is open.
 type sending struct {
-	index  int64
-	serial uint64
-	size   int32
-	marked bool // ECN-capable
+	index   int64
+	serial  uint64
+	size    int32
+	marked  bool // ECN-capable
+	doubled bool // sent twice
 }
 
 // scoreboard knows the fate of every segment between una and next. The work for
 // an acknowledgement grows with the news in it, not with the window.
 type scoreboard struct {
 	una, next seq.Num
+	highest   seq.Num // end of the highest delivered record
 	records   queue.Ring[record]
 	first     int64 // index of records.At(0); indexes never repeat
 	sendings  queue.Ring[sending]
 	repairs   queue.Heap[int64, struct{}] // indexes of lost records, and some stale ones
 	serial    uint64                      // of the latest sending
+	offset    uint32
 	flight    int
 	sacked    int // records delivered beyond a hole
 	guessed   int64
@@ -64,6 +68,11 @@ type news struct {
 }
 
 func (b *scoreboard) outstanding() bool { return b.una != b.next }
+
+// holds reports whether a SACK block lies within what is outstanding.
+func (b *scoreboard) holds(block seq.Range) bool {
+	return block.Start.Between(b.una, b.next) && block.End.Between(block.Start, b.next)
+}
 
 // at returns the record with the given index, or nil if it has been acknowledged.
 func (b *scoreboard) at(index int64) *record {
@@ -95,6 +104,8 @@ func (b *scoreboard) sent(now time.Duration, index int64, marked bool) {
 		b.flight += r.Len()
 	}
 	b.serial++
+	b.offset += uint32(r.Len())
+	r.offset = b.offset
 	r.fate, r.serial, r.sentAt, r.flight = inFlight, b.serial, now, int32(b.flight)
 	b.sendings.Push(sending{index: index, serial: b.serial, size: int32(r.Len()), marked: marked})
 }
@@ -191,6 +202,7 @@ func (b *scoreboard) deliver(now time.Duration, r *record, m *meter, n *news) {
 	}
 	r.fate, r.rtt = delivered, 0
 	b.sacked++
+	b.highest = seq.Max(b.highest, r.End)
 	n.bytes += r.Len()
 	early := r.resent && now-r.sentAt < m.floor()*3/4 // RFC 8985 section 6.2, step 2
 	if !r.resent {

@@ -49,7 +49,7 @@ func (s *sizer) next(f *Flow) int {
 
 func (s *sizer) settled(o outcome, f *Flow) {
 	switch {
-	case !f.losses.lossy && s.long.sent > trialSegments:
+	case o.doubled || !f.losses.lossy && s.long.sent > trialSegments:
 		return
 	case o.size >= f.segment:
 		s.long.add(o)

@@ -68,6 +68,8 @@ type Status struct {
 	Window      int
 	InFlight    int
 	Backlog     int // sent by the kernel and waiting in the shim
+	Unacked     int // from the first unacknowledged byte to the last one sent
+	PeerWindow  int
 	SegmentSize int
 	Frozen      time.Duration // time for which the kernel has been shown a zero window
 	Totals

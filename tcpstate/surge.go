@@ -11,20 +11,19 @@ type surge struct {
 	runs, trials float64 // decayed counts behind the base rate
 	from         uint64  // earlier sendings belong to the old window
 	learning     int     // trials since then
-	learnedRuns  int
 	inRun        bool
 
-	score           float64
-	up, down        float64 // its steps for a loss and for a delivery
-	lost, sent      int     // since the score left zero
-	alarmLoss, kept float64 // at the last alarm: the share lost, and the share of the rate that got through
+	score      float64
+	up, down   float64 // its steps for a loss and for a delivery
+	lost, sent int     // since the score left zero
+	kept       float64 // at the last alarm: the share of the rate that got through
 }
 
 const (
-	surgeExcess = 0.15 // the rise in loss that the test looks for
-	surgeAlarm  = 8    // log-likelihood ratio
-	learnTrials = 96
-	surgeMemory = 600
+	surgeExcess = 0.2 // the test looks for this share of the survivors being lost too
+	surgeAlarm  = 8   // log-likelihood ratio
+	learnTrials = 200
+	surgeMemory = 1500
 	priorTrials = 8
 	priorLoss   = 0.1
 	highestBase = 0.6
@@ -36,17 +35,23 @@ func (s *surge) base() float64 {
 
 // restart follows a cut of the window, made after the given sending.
 func (s *surge) restart(serial uint64) {
-	s.from, s.learning, s.learnedRuns, s.score, s.lost, s.sent = serial, 0, 0, 0, 0, 0
+	s.from, s.learning, s.score, s.lost, s.sent = serial, 0, 0, 0, 0
 	s.weigh()
 }
 
 func (s *surge) weigh() {
+	// The benefit of the doubt: one standard error.
 	base := s.base()
-	s.up, s.down = math.Log((base+surgeExcess)/base), math.Log((1-base-surgeExcess)/(1-base))
+	base += math.Sqrt(base * (1 - base) / (s.trials + priorTrials))
+	surged := base + surgeExcess*(1-base)
+	s.up, s.down = math.Log(surged/base), math.Log((1-surged)/(1-base))
 }
 
 // settled reports whether the outcome raised the alarm.
 func (s *surge) settled(o outcome) bool {
+	if o.doubled {
+		return false
+	}
 	trial := !s.inRun
 	s.inRun = o.lost
 	if o.serial <= s.from {
@@ -71,8 +76,7 @@ func (s *surge) settled(o outcome) bool {
 	if s.score < surgeAlarm {
 		return false
 	}
-	s.alarmLoss = float64(s.lost) / float64(s.sent)
-	s.kept = min(1, max(0.5, (1-s.alarmLoss)/(1-s.base())))
+	s.kept = min(1, max(0.5, (1-float64(s.lost)/float64(s.sent))/(1-s.base())))
 	return true
 }
 
@@ -80,13 +84,9 @@ func (s *surge) learn(lost bool) {
 	s.learning++
 	if s.trials++; lost {
 		s.runs++
-		s.learnedRuns++
 	}
 	if s.trials > surgeMemory {
 		s.runs, s.trials = s.runs/2, s.trials/2
 	}
 	s.weigh()
 }
-
-// subsided reports whether the cut after the last alarm lowered the loss.
-func (s *surge) subsided() bool { return float64(s.learnedRuns) <= s.alarmLoss/2*float64(s.learning) }

@@ -84,7 +84,7 @@ func (f *Flow) overdue(now time.Duration) {
 	t.unanswered++
 	t.fruitless++
 	f.policy.overdue(f, now)
-	if f.stance = f.policy.stance(f); f.exposure() != delegated {
+	if f.stance = f.policy.stance(f); f.repairing() {
 		f.probeTail(now)
 	}
 }

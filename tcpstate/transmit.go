@@ -16,6 +16,9 @@ type sender struct {
 	urgent      seq.Num
 	hasUrgent   bool
 
+	announcedAt uint64 // the last sending before CWR was all sent
+	doubled     int64  // bytes of second copies
+
 	paced  time.Duration // when the bytes sent so far are paid for
 	paceAt time.Duration // when the pace lets waiting data go
 }
@@ -26,6 +29,9 @@ const (
 	// initialWindow is the burst, in segments, that any idle sender may make (RFC 6928).
 	initialWindow = 10
 	maxBatch      = 60 << 10
+	// Doubled repairs may be one part in doubledShare of all bytes, after a start of doubledAllowance segments.
+	doubledShare     = 40
+	doubledAllowance = 64
 )
 
 func (f *Flow) backlog() int { return f.kernel.seq.Sub(f.board.next) }
@@ -58,7 +64,7 @@ func (f *Flow) room(now time.Duration) int {
 // credit is how much unused sending time is kept.
 func (f *Flow) credit() time.Duration {
 	if f.meter.limited() {
-		return max(paceSlack, f.paceTime(f.segment))
+		return max(2*paceSlack, f.meter.base()/16, f.paceTime(f.segment)) // enough to forgive a late wake-up
 	}
 	return f.paceTime(initialWindow * f.segment)
 }
@@ -69,7 +75,7 @@ func (f *Flow) paceTime(size int) time.Duration {
 
 // mayForward reports whether new data from the kernel can go out at once and whole.
 func (f *Flow) mayForward(now time.Duration, s *packet.Segment) bool {
-	if _, repairing := f.board.nextRepair(); f.state == Disconnected || repairing && f.exposure() != delegated {
+	if _, repairing := f.board.nextRepair(); f.state == Disconnected || repairing && f.repairing() {
 		return false
 	}
 	size := len(s.Payload())
@@ -85,7 +91,7 @@ func (f *Flow) transmit(now time.Duration) {
 	f.paceAt = Never
 	for f.state != Disconnected {
 		index, repairing := f.board.nextRepair()
-		repairing = repairing && f.exposure() != delegated
+		repairing = repairing && f.repairing()
 		if !repairing && f.sendable() == 0 {
 			return
 		}
@@ -146,6 +152,17 @@ func (f *Flow) resend(now time.Duration, index int64) {
 	if !f.mirror.has(whole) {
 		return
 	}
+	f.board.sent(now, index, false)
+	f.repeat(now, whole)
+	// Second copies are mostly wasted, so they are kept to a small share.
+	if f.stance.doubles && f.doubled < f.totals.SentBytes/doubledShare+int64(doubledAllowance*f.segment) {
+		f.doubled += int64(whole.Len())
+		f.board.sendings.At(f.board.sendings.Len() - 1).doubled = true
+		f.repeat(now, whole)
+	}
+}
+
+func (f *Flow) repeat(now time.Duration, whole seq.Range) {
 	for at := whole.Start; at != whole.End; {
 		piece := seq.Range{Start: at, End: whole.End}
 		if seq.Min(piece.End, f.mirror.end).Sub(at) > f.segment {
@@ -156,7 +173,6 @@ func (f *Flow) resend(now time.Duration, index int64) {
 		at = piece.End
 	}
 	f.totals.RepairedBytes += int64(whole.Len())
-	f.board.sent(now, index, false)
 	f.spent(now, whole.Len())
 }
 
@@ -198,8 +214,15 @@ func (f *Flow) header(at seq.Num, newData bool) packet.Header {
 		Seq: at, Ack: f.kernel.ack, Window: uint16(f.kernel.window >> f.kernel.scale),
 		Timestamps: f.timestamps, TSVal: f.kernel.tsVal, TSEcr: f.peer.tsVal,
 	}
-	h.Flags, h.ECN = f.ecn.Stamp(packet.ACK, f.kernelField, newData)
+	h.Flags, h.ECN = f.stamp(packet.ACK, f.kernelField, newData)
 	return h
+}
+
+func (f *Flow) stamp(flags packet.Flags, field packet.ECN, newData bool) (packet.Flags, packet.ECN) {
+	if newData && f.ecn.Announcing() {
+		f.announcedAt = f.board.serial
+	}
+	return f.ecn.Stamp(flags, field, newData)
 }
 
 // probePath sends one byte that the peer has already acknowledged. That always

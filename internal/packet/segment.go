@@ -93,6 +93,12 @@ func (s *Segment) Span() seq.Range {
 	return seq.Range{Start: s.Seq(), End: s.Seq().Add(n)}
 }
 
+// DSACK reports whether the first SACK block names data that arrived twice (RFC 2883 section 4).
+func (s *Segment) DSACK() bool {
+	n := s.SACKCount()
+	return n > 0 && s.SACK(0).Start.Before(s.Ack()) || n > 1 && s.SACK(0).Overlaps(s.SACK(1))
+}
+
 // SetSeq changes the sequence number.
 func (s *Segment) SetSeq(n seq.Num) { s.put32(s.tcp[4:], uint32(n)) }
 

@@ -2,8 +2,12 @@ package trial
 
 import (
 	"context"
+	"errors"
+	"net"
 	"sort"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"atcp/emulator"
 	"atcp/shim"
@@ -22,6 +26,7 @@ type FlowResult struct {
 	Arrivals []Arrival
 	Complete bool  // all of Flow.Size arrived, and then the end of the stream
 	Broken   error // what the sending application was told, if the connection broke
+	Kernel   []KernelSample
 	// Changes and Samples come from the shim, if the flow had it.
 	Changes []tcpstate.Transition
 	Samples []Sample
@@ -37,6 +42,12 @@ type Arrival struct {
 type Sample struct {
 	At time.Duration
 	shim.FlowStatus
+}
+
+// KernelSample is the sending kernel's view of a flow at one time.
+type KernelSample struct {
+	At time.Duration
+	*unix.TCPInfo
 }
 
 func (f *FlowResult) firstAfter(at time.Duration) int {
@@ -64,9 +75,28 @@ func (f *FlowResult) Resumed(after time.Duration) (time.Duration, bool) {
 	return 0, false
 }
 
+const sampleEvery = 100 * time.Millisecond
+
+func (f *FlowResult) watchKernel(ctx context.Context, conn *net.TCPConn, start time.Time) {
+	for sleepUntil(ctx, time.Now().Add(sampleEvery)) {
+		if info, err := KernelInfo(conn); err == nil {
+			f.Kernel = append(f.Kernel, KernelSample{time.Since(start), info})
+		}
+	}
+}
+
+// KernelInfo returns the kernel's view of a connection.
+func KernelInfo(conn *net.TCPConn) (info *unix.TCPInfo, err error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	closed := raw.Control(func(fd uintptr) { info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO) })
+	return info, errors.Join(closed, err)
+}
+
 func (r *Result) watch(ctx context.Context, daemon *shim.Shim, start time.Time) error {
-	const every = 100 * time.Millisecond
-	for sleepUntil(ctx, time.Now().Add(every)) {
+	for sleepUntil(ctx, time.Now().Add(sampleEvery)) {
 		status, err := daemon.Status()
 		if err != nil {
 			return err

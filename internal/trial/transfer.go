@@ -13,12 +13,9 @@ import (
 )
 
 // transfer runs the i-th flow until it ends or ctx does.
-func (t Trial) transfer(ctx context.Context, bed *testbed.Testbed, i int, start time.Time, result *FlowResult) error {
-	flow, to := t.Flows[i], netip.AddrPortFrom(bed.Far.Addr4, uint16(FirstPort+i))
-	if t.IPv6 {
-		to = netip.AddrPortFrom(bed.Far.Addr6, to.Port())
-	}
-	listener, err := bed.Far.Listen(ctx, to.Port())
+func (t Trial) transfer(ctx context.Context, bed *testbed.Testbed, i int, to netip.AddrPort, start time.Time, result *FlowResult) error {
+	flow := t.Flows[i]
+	listener, err := bed.Far.Listen(ctx, uint16(FirstPort+i))
 	if err != nil {
 		return err
 	}
@@ -40,6 +37,7 @@ func (t Trial) transfer(ctx context.Context, bed *testbed.Testbed, i int, start 
 	defer cancel()
 	defer abortWith(ctx, out)()
 	context.AfterFunc(ctx, func() { _ = listener.Close() })
+	sender.Go(func() { result.watchKernel(ctx, out, start) })
 	sender.Go(func() {
 		err := Send(out, flow.Size)
 		if err == nil {

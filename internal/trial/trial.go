@@ -43,6 +43,8 @@ type Flow struct {
 	Sender
 	Start time.Duration
 	Size  int64 // zero sends until the trial ends
+	// Tunnel, if set, starts a proxy to the far address and returns where to dial in its place.
+	Tunnel func(context.Context, *testbed.Testbed, netip.AddrPort) (entry netip.AddrPort, stop func(), err error)
 }
 
 // Event changes the testbed during a trial.
@@ -73,6 +75,21 @@ func (t Trial) Run(ctx context.Context) (_ *Result, err error) {
 	}
 	defer func() { err = errors.Join(err, stop()) }()
 
+	targets := make([]netip.AddrPort, len(t.Flows))
+	for i, f := range t.Flows {
+		targets[i] = netip.AddrPortFrom(bed.Far.Addr4, uint16(FirstPort+i))
+		if t.IPv6 {
+			targets[i] = netip.AddrPortFrom(bed.Far.Addr6, targets[i].Port())
+		}
+		if f.Tunnel != nil {
+			var closeTunnel func()
+			if targets[i], closeTunnel, err = f.Tunnel(ctx, bed, targets[i]); err != nil {
+				return nil, err
+			}
+			defer closeTunnel()
+		}
+	}
+
 	start := time.Now()
 	running, finish := context.WithTimeout(ctx, t.Duration)
 	defer finish()
@@ -82,7 +99,7 @@ func (t Trial) Run(ctx context.Context) (_ *Result, err error) {
 		flows.Add(1)
 		group.Go(func() error {
 			defer flows.Done()
-			return t.transfer(running, bed, i, start, &r.Flows[i])
+			return t.transfer(running, bed, i, targets[i], start, &r.Flows[i])
 		})
 	}
 	group.Go(func() error { return t.play(running, bed, start) })

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"runtime"
 	"sync"
 	"time"
 
@@ -26,12 +27,33 @@ type Loop struct {
 	mu     sync.RWMutex // keeps Close from pulling the eventfd from under Call
 }
 
+var processors struct {
+	sync.Mutex
+	base, loops int
+}
+
+// reserve keeps one of the scheduler's processors for each loop. A goroutine
+// asleep in a system call holds on to its processor for up to 10 ms, which
+// would make every other loop in the process late.
+func reserve(change int) {
+	p := &processors
+	p.Lock()
+	defer p.Unlock()
+	if p.base == 0 {
+		p.base = runtime.GOMAXPROCS(0)
+	}
+	if p.loops += change; p.base+p.loops > runtime.GOMAXPROCS(0) {
+		runtime.GOMAXPROCS(p.base + p.loops)
+	}
+}
+
 // New returns a loop that watches fds.
 func New(fds ...int) (*Loop, error) {
 	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
 		return nil, fmt.Errorf("eventfd: %w", err)
 	}
+	reserve(1)
 	l := &Loop{origin: time.Now(), calls: make(chan func(), 1), closed: make(chan struct{})}
 	for _, fd := range append(fds, bell) {
 		l.fds = append(l.fds, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
@@ -92,6 +114,7 @@ func (l *Loop) Call(fn func()) bool {
 
 // Close ends the loop. Only its own goroutine may call it.
 func (l *Loop) Close() error {
+	reserve(-1)
 	close(l.closed)
 	l.mu.Lock()
 	defer l.mu.Unlock()

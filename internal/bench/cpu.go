@@ -1,0 +1,3 @@
+package main
+
+func cpuCases() []benchCase { return nil }

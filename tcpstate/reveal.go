@@ -1,0 +1,105 @@
+package tcpstate
+
+import (
+	"time"
+
+	"atcp/internal/packet"
+	"atcp/internal/queue"
+	"atcp/internal/seq"
+)
+
+// lag shows the kernel SACK blocks late. They keep a rate-based sender's window
+// open, and by then most holes between them have been repaired.
+type lag struct {
+	shown seq.Num // blocks before this have been shown
+	ripe  seq.Num // and those before this may be
+	marks queue.Ring[mark]
+	// late are blocks that reported a repair below shown.
+	late []seq.Range
+}
+
+// mark is how far the kernel had sent at some time.
+type mark struct {
+	at  time.Duration
+	seq seq.Num
+}
+
+// lagRTTs is the two base RTTs that BBR keeps in flight: any later would stall it.
+const lagRTTs = 2
+
+// reveal gives the kernel the evidence of loss that it is now to have.
+func (f *Flow) reveal(now time.Duration) {
+	v, b := &f.veil, &f.board
+	was := v.exposure
+	if f.stance.lags {
+		if v.lag == nil {
+			v.lag = &lag{shown: b.una, ripe: b.una}
+		}
+		v.lag.follow(now, f)
+	} else {
+		v.lag = nil
+	}
+	switch v.exposure = f.exposure(); {
+	case v.exposure == hidden && v.lag != nil:
+		f.forgeBlocks(seq.Range{}, v.lag.late)
+		v.lag.late = v.lag.late[:0]
+	case v.exposure == hidden || v.exposure == delegated && was == delegated:
+	case !f.sack:
+		for ; was == hidden && v.duplicates >= duplicateThreshold; v.duplicates-- {
+			f.forge(b.una, v.edge, nil)
+		}
+	case v.exposure == delegated:
+		f.forgeBlocks(seq.Range{Start: b.una, End: b.next}, nil)
+	default:
+		f.revealLate(v.lag)
+	}
+}
+
+// follow moves ripe up to what the kernel had sent lagRTTs ago.
+func (l *lag) follow(now time.Duration, f *Flow) {
+	base := f.meter.base()
+	if n := l.marks.Len(); n == 0 || now-l.marks.At(n-1).at >= base/16 {
+		l.marks.Push(mark{now, f.kernel.seq})
+	}
+	l.shown, l.ripe = seq.Max(l.shown, f.board.una), seq.Max(l.ripe, f.board.una)
+	for l.marks.Len() > 0 && now-l.marks.At(0).at >= lagRTTs*base {
+		l.ripe = l.marks.Pop().seq
+	}
+}
+
+func (f *Flow) revealLate(l *lag) {
+	to := seq.Max(l.shown, seq.Min(l.ripe, f.board.highest))
+	f.forgeBlocks(seq.Range{Start: l.shown, End: to}, l.late)
+	l.shown, l.late = to, l.late[:0]
+}
+
+// keepBlocks saves the part of an ACK's blocks that is old enough to show.
+func (f *Flow) keepBlocks(s *packet.Segment) {
+	if f.veil.lag == nil || s.SACKCount() == 0 || s.DSACK() {
+		return
+	}
+	l := f.veil.lag
+	if block := s.SACK(0); f.board.holds(block) && block.Start.Before(l.shown) {
+		l.late = append(l.late[:0], seq.Range{Start: block.Start, End: seq.Min(block.End, l.shown)})
+	}
+}
+
+// forgeBlocks reports the delivered records within span, after the given blocks.
+func (f *Flow) forgeBlocks(span seq.Range, first []seq.Range) {
+	var store [packet.MaxSACK]seq.Range
+	b, blocks := &f.board, append(store[:0], first...)
+	for i := b.find(span.Start); span.Len() > 0 && i < b.end() && b.at(i).Start.Before(span.End); i++ {
+		end := b.undelivered(i)
+		if end == i {
+			continue
+		}
+		if len(blocks) == len(store) {
+			f.forge(f.veil.ack, f.veil.edge, blocks)
+			blocks = blocks[:0]
+		}
+		blocks, i = append(blocks, seq.Range{Start: b.at(i).Start, End: seq.Min(b.at(end-1).End, span.End)}), end
+	}
+	if len(blocks) > 0 {
+		f.forge(f.veil.ack, f.veil.edge, blocks)
+	}
+}

@@ -1,0 +1,89 @@
+package tcpstate
+
+import (
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
+
+// swallowed remembers the kernel's retransmissions that the shim kept from the
+// wire. Left at that, each would cost the kernel part of its window, so the
+// shim later shows it that they were needless.
+type swallowed struct {
+	// The first one of the head: a timeout.
+	timedOut   bool
+	timeoutEnd seq.Num
+	timeoutTS  seq.Num
+	// One of the tail: a tail-loss probe.
+	probed   bool
+	probeEnd seq.Num
+	// One that answered SACK blocks.
+	hasty seq.Range
+	// How often in a row it resent one segment that is not the head.
+	stuckAt seq.Num
+	stuck   uint8
+}
+
+func (w *swallowed) any() bool { return w.timedOut || w.probed }
+
+// swallow notes a retransmission. It reports whether the kernel must be getting
+// acknowledgements that the shim does not see.
+func (f *Flow) swallow(s *packet.Segment) (bypassed bool) {
+	v, w, span := &f.veil, &f.veil.swallowed, s.Span()
+	if span.End == f.kernel.seq {
+		w.probed, w.probeEnd = true, span.End
+	}
+	if v.exposure == shown && w.hasty.Len() == 0 {
+		w.hasty = seq.Range{Start: span.Start, End: span.Start.Add(min(span.Len(), f.segment))}
+	}
+	if span.Start.After(v.ack) {
+		if span.Start != w.stuckAt || v.exposure != hidden {
+			w.stuckAt, w.stuck = span.Start, 0
+		}
+		w.stuck++
+		return w.stuck > 3
+	}
+	if !w.timedOut && span.End.After(v.ack) {
+		w.timedOut, w.timeoutEnd = true, span.End
+		if s.HasTimestamps() {
+			w.timeoutTS = s.TSVal()
+		}
+	}
+	return false
+}
+
+// advance prepares the kernel for an acknowledgement of una, which the caller
+// sends next. It reports whether that one must echo peer.tsEcr.
+func (f *Flow) advance() (echo bool) {
+	v, w, una := &f.veil, &f.veil.swallowed, f.board.una
+	if v.ack == una {
+		return false
+	}
+	v.ack, w.stuck = una, 0
+	if echo = w.timedOut && f.timestamps; echo {
+		// An echo from before the retransmission undoes the timeout (RFC 3522).
+		f.peer.tsEcr = seq.Min(f.peer.tsEcr, w.timeoutTS-1)
+	} else if w.timedOut && una.After(w.timeoutEnd) {
+		// F-RTO (RFC 5682) needs two steps, and room for new data after the first.
+		f.forge(w.timeoutEnd, seq.Min(f.peer.edge(), f.kernel.seq.Add(2*f.segment)), nil)
+	}
+	w.timedOut = false
+	if w.probed && !una.Before(w.probeEnd) {
+		// Two equal ACKs mean that both copies arrived (RFC 8985 section 7.4.2).
+		w.probed = false
+		for range 2 {
+			f.forge(w.probeEnd, f.offer(), nil)
+		}
+	}
+	return echo
+}
+
+// excuse reports a hasty retransmission as a duplicate, once it is acknowledged.
+// Each such report widens the kernel's allowance for reordering (RFC 8985
+// section 6.2, step 4), until the shim's repairs fit inside it.
+func (f *Flow) excuse() {
+	v, w := &f.veil, &f.veil.swallowed
+	if w.hasty.Len() > 0 && !v.ack.Before(w.hasty.End) {
+		f.forge(v.ack, v.edge, []seq.Range{w.hasty})
+		w.hasty = seq.Range{}
+	}
+}
