@@ -18,8 +18,10 @@ type adaptive struct {
 	// The present bout of loss or congestion lasts until una passes recover.
 	recover    seq.Num
 	delegating bool
-	chargedAt  int // round
-	cuts       int
+	// pipe is the window that filled the path at the last cut, and empty counts rounds beyond it with no queue.
+	pipe      float64
+	empty     int
+	chargedAt int // round
 
 	socket      Socket
 	askedSocket bool
@@ -41,12 +43,14 @@ const cruiseBacklog = 2.5
 // which would take the wait behind a hole for a queue.
 const growthRounds = 64
 
+const emptyRounds = 3
+
 func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	if o.lost && f.state == Normal {
 		a.recover = f.board.next
 		f.enter(now, Loss, reasonUnproven)
 	}
-	a.sizer.settled(o, f)
+	a.sizer.settled(f, now, o)
 	switch {
 	case v == randomLoss:
 		if a.law != cruiseLaw {
@@ -62,24 +66,38 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.delegating = f.losses.congested()
 		a.slowAsTCP(f, now, reasonQueueLoss, o.serial > a.reduction.serial)
 	}
-	if a.law == cruiseLaw && a.cruise.settled(f, o) {
+	if a.law == cruiseLaw {
+		a.cruise.settled(f, o)
+	}
+	if !f.losses.surged(o, &f.meter) {
+		return
+	}
+	if a.law == cruiseLaw {
+		a.sizer.surged(a.cruise.surgedAt != 0 && f.meter.rounds-a.cruise.surgedAt < limitRounds/2)
+		a.cruise.surged(f)
 		a.enterCongested(f, now, reasonSurge)
+	} else {
+		f.losses.surge.restart(f.board.serial)
 	}
 }
 
 func (a *adaptive) takeCharge(f *Flow, window float64) {
 	a.law, a.chargedAt = cruiseLaw, f.meter.rounds
-	a.cruise.start(f, window)
+	a.cruise = cruise{window: window}
+	a.kernelSocket(f)
+}
+
+func (a *adaptive) kernelSocket(f *Flow) Socket {
 	if !a.askedSocket {
 		a.socket, a.askedSocket = f.out.Socket(), true
 	}
+	return a.socket
 }
 
 func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
 	if fresh && a.reduction.begin(f) {
 		a.cubic.cut(now, f.usedWindow()/float64(max(f.segment, 1)))
-		a.law = cubicLaw
-		a.cuts++
+		a.law, a.pipe = cubicLaw, f.meter.load*f.meter.base().Seconds()
 	}
 	a.enterCongested(f, now, why)
 }
@@ -106,10 +124,13 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	case cubicLaw:
 		used := f.meter.limited() || float64(f.meter.busiest()) > 0.8*a.cubic.window*float64(f.segment)
 		a.cubic.grow(now, f.meter.smoothed, float64(p.bytes)/float64(max(f.segment, 1)), used && a.reduction.over(f))
+		if p.roundOver {
+			a.reviewCeiling(f)
+		}
 	case cruiseLaw:
 		a.cruise.acked(f, p)
 		if !f.losses.lossy && a.cruise.phase != searching {
-			a.law, a.cubic = cubicLaw, cubic{}
+			a.law, a.cubic, a.pipe = cubicLaw, cubic{}, a.cruise.pipe
 			a.cubic.cut(now, a.cruise.window/float64(f.segment)/cubicBeta)
 		}
 	}
@@ -129,6 +150,22 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		f.enter(now, Normal, reasonLossEnded)
 	case f.state == Loss:
 		f.enter(now, Normal, reasonRepaired)
+	}
+}
+
+// reviewCeiling lifts the ceiling when the kernel no longer needs it, and
+// searches anew when the path has outgrown it.
+func (a *adaptive) reviewCeiling(f *Flow) {
+	m := &f.meter
+	window := a.cubic.window * float64(f.segment)
+	if a.empty++; m.last.mean-m.base() > m.noise()/2 || !m.last.limited || window < 1.25*a.pipe {
+		a.empty = 0
+	}
+	switch {
+	case a.empty >= emptyRounds:
+		a.takeCharge(f, window)
+	case a.delegating && !m.limited() && a.kernelSocket(f) == LossBased:
+		a.law = kernelLaw
 	}
 }
 
@@ -162,8 +199,7 @@ func (a *adaptive) stance(f *Flow) stance {
 		}
 		s.batchesAcks = a.socket == LossBased && f.meter.rounds < a.chargedAt+growthRounds
 	}
-	// Like losses, the first marks are answered by the shim's window alone.
-	s.answersMarks = f.losses.lossy || a.cuts < provenEpisodes && f.losses.packets < provenPackets
+	s.answersMarks = true
 	if a.delegating {
 		s.exposure = delegated
 	}

@@ -17,6 +17,7 @@ const (
 type classifier struct {
 	// lossy says that the path loses packets that no queue explains.
 	lossy bool
+	surge surge
 
 	before     time.Duration // RTT of the last delivered segment
 	pending    bool          // a run of losses awaits the next delivery
@@ -43,6 +44,12 @@ func (c *classifier) congested() bool {
 	return !c.lossy && (c.episodes >= provenEpisodes || c.episodes > 0 && c.packets >= provenPackets)
 }
 
+// surged reports whether the outcome shows more loss than the link's own.
+func (c *classifier) surged(o outcome, m *meter) bool {
+	queue := c.before - m.base()
+	return c.surge.settled(o, float64(m.busiest()/max(1, int(o.size))), queue > m.noise() && queue < (m.peak()-m.base())/2)
+}
+
 func (c *classifier) settled(o outcome, m *meter) verdict {
 	c.packets++
 	if o.lost {
@@ -58,8 +65,7 @@ func (c *classifier) settled(o outcome, m *meter) verdict {
 	}
 	c.pending = false
 	floor := m.floor()
-	noise := min(max(floor/16, 2*time.Millisecond), 8*time.Millisecond)
-	if queue := max(before, c.before) - floor; queue > noise && queue > (m.peak()-floor)*3/4 {
+	if queue := max(before, c.before) - floor; queue > m.noise() && queue > (m.peak()-floor)*3/4 {
 		if c.episodes == 0 || m.rounds > c.lastQueueAt+1 {
 			c.episodes++
 		}

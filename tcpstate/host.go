@@ -53,4 +53,25 @@ type Destination struct {
 	rate      float64
 	filled    bool
 	nextProbe time.Duration
+	// seen is what a busy flow last knew of the path (RFC 9040). A newcomer would
+	// take that flow's queue for distance, and its drops for the link's.
+	seen struct {
+		at, floor, base time.Duration
+		loss            ratio
+	}
+}
+
+// share passes on what a flow of full-size segments knows.
+func (f *Flow) share(now time.Duration) {
+	if seen := &f.dest.seen; f.segment == f.maxSegment && f.meter.quiet.value() != 0 {
+		seen.at, seen.floor, seen.base, seen.loss = now, f.meter.floor(), f.meter.base(), f.losses.surge.known
+	}
+}
+
+// inherit takes it up, if it is so fresh that the route cannot have changed.
+func (f *Flow) inherit(now time.Duration) {
+	if seen := &f.dest.seen; seen.base != 0 && now-seen.at < 4*f.dest.rtt {
+		f.meter.least, f.meter.quiet = extreme{current: seen.floor, since: now}, extreme{current: seen.base, since: now}
+		f.losses.surge.believe(seen.loss)
+	}
 }

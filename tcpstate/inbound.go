@@ -110,6 +110,7 @@ func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 	}
 	f.dest.rate = max(f.dest.rate*0.99, m.endRound(now, f.board.serial))
 	f.dest.rtt = m.smoothed
+	f.share(now)
 	f.dest.filled = f.dest.filled || m.last.limited || m.last.mean > m.base()*5/4
 	f.board.forget()
 	f.losses.roundEnded()

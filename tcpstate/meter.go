@@ -31,13 +31,13 @@ type meter struct {
 }
 
 type round struct {
-	start     time.Duration
-	serial    uint64 // the latest sending before it began
-	total     time.Duration
-	samples   int
-	delivered int
-	maxFlight int
-	limited   bool // the shim's window or pace held data back
+	start        time.Duration
+	serial       uint64 // the latest sending before it began
+	total, least time.Duration
+	samples      int
+	delivered    int
+	maxFlight    int
+	limited      bool // the shim's window or pace held data back
 
 	mean time.Duration // set once it is over
 }
@@ -79,9 +79,17 @@ func (m *meter) floor() time.Duration {
 // base returns the RTT with no queue.
 func (m *meter) base() time.Duration {
 	if v := m.quiet.value(); v != 0 {
+		return min(v, m.floor()*5/4)
+	}
+	if v := m.least.value(); v != 0 {
 		return v
 	}
 	return m.smoothed
+}
+
+// noise is the least delay that counts as a queue.
+func (m *meter) noise() time.Duration {
+	return min(max(m.floor()/16, 2*time.Millisecond), 8*time.Millisecond)
 }
 
 // peak returns the RTT at the fullest that the queue has recently been.
@@ -92,7 +100,7 @@ func (m *meter) forgetPath() { m.least, m.quiet, m.top = extreme{}, extreme{}, e
 
 // memory is how long the least RTT is trusted: long enough to span the fill
 // and drain of a deep queue.
-func (m *meter) memory() time.Duration { return max(15*time.Second, 32*m.smoothed) }
+func (m *meter) memory() time.Duration { return max(time.Minute, 64*m.smoothed) }
 
 // sample takes one RTT. Short segments cross a slow link faster, so only
 // typical ones say what the least RTT is.
@@ -109,7 +117,9 @@ func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
 	if typical {
 		m.least.note(now, m.memory(), rtt)
 		m.current.total += rtt
-		m.current.samples++
+		if m.current.samples++; m.current.samples == 1 || rtt < m.current.least {
+			m.current.least = rtt
+		}
 	}
 }
 
@@ -126,8 +136,12 @@ func (m *meter) endRound(now time.Duration, serial uint64) (rate float64) {
 	r := &m.current
 	r.mean = m.last.mean
 	if r.samples > 0 {
-		r.mean = r.total / time.Duration(r.samples)
-		m.quiet.note(now, m.memory(), r.mean)
+		if r.mean = r.total / time.Duration(r.samples); r.samples < 4 {
+			r.mean = r.least // one delayed ACK would skew so few
+		}
+		if r.samples >= 4 {
+			m.quiet.note(now, m.memory(), r.mean)
+		}
 		m.top.note(now, 32*m.smoothed, -r.mean)
 	}
 	rate = float64(r.delivered) / max(now-r.start, m.latest).Seconds()

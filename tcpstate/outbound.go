@@ -61,7 +61,7 @@ func (f *Flow) takeData(now time.Duration, s *packet.Segment) (forwarded bool) {
 	}
 	f.noteTimestamp(s)
 	f.kernelField = s.IP().ECN()
-	f.learnSegmentSize(s)
+	f.learnSegmentSize(now, s)
 	if span.Start != f.board.next || !f.mayForward(now, s) {
 		return false
 	}
@@ -146,7 +146,7 @@ func (f *Flow) noteTimestamp(s *packet.Segment) {
 }
 
 // learnSegmentSize follows the kernel, which knows the route's MTU.
-func (f *Flow) learnSegmentSize(s *packet.Segment) {
+func (f *Flow) learnSegmentSize(now time.Duration, s *packet.Segment) {
 	size := max(f.segment, len(s.Payload()), leastSegment)
 	if s.SegmentSize > 0 {
 		size = s.SegmentSize
@@ -154,6 +154,7 @@ func (f *Flow) learnSegmentSize(s *packet.Segment) {
 	size = min(size, f.maxSegment)
 	if size >= 2*f.segment {
 		f.meter.forgetPath()
+		f.inherit(now)
 	}
 	f.segment = size
 }

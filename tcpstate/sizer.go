@@ -1,13 +1,18 @@
 package tcpstate
 
-import "math"
+import (
+	"math"
+	"time"
+)
 
 // sizer picks the segment size. Bit errors kill long packets more often than
 // short ones, and other losses do not, so it sends both sizes for a while and
 // compares. While short ones win, a few long ones keep the comparison going.
 type sizer struct {
 	long, short tally
-	size        int // of short segments; zero if none are being sent
+	size        int           // of short segments; zero if none are being sent
+	z           float64       // how sure it is that short ones fare better, in standard errors
+	since       time.Duration // when the trial began
 	proven      bool
 	rest        int // outcomes until the next trial
 }
@@ -17,14 +22,14 @@ type tally struct{ sent, lost, bytes float64 }
 const (
 	trialSegments = 200
 	trialRest     = 20000
-	sizerMemory   = 2000
+	sizerMemory   = 400
 	// leastGain is the rise in goodput that is worth the extra packets.
 	leastGain = 1.03
 )
 
 func (t *tally) add(o outcome) {
 	if t.sent >= sizerMemory {
-		*t = tally{t.sent / 2, t.lost / 2, t.bytes / 2}
+		t.scale(0.5)
 	}
 	t.sent++
 	t.bytes += float64(o.size)
@@ -33,13 +38,15 @@ func (t *tally) add(o outcome) {
 	}
 }
 
+func (t *tally) scale(by float64) { *t = tally{t.sent * by, t.lost * by, t.bytes * by} }
+
 func (t *tally) survival() float64 { return (t.sent - t.lost + 1) / (t.sent + 1) }
 
 // next returns the size of the next new segment, or zero for the kernel's.
 func (s *sizer) next(f *Flow) int {
 	period := int64(2)
 	if s.proven {
-		period = 32
+		period = int64(min(max(2*s.z*s.z, 4), 64))
 	}
 	if s.size != 0 && f.board.end()%period == 0 {
 		return f.segment
@@ -47,9 +54,17 @@ func (s *sizer) next(f *Flow) int {
 	return s.size
 }
 
-func (s *sizer) settled(o outcome, f *Flow) {
+// surged ends a trial that congestion has spoiled: a nearly full queue or
+// bucket also favours short packets.
+func (s *sizer) surged(again bool) {
+	if !s.proven || again {
+		*s = sizer{rest: trialSegments / 4}
+	}
+}
+
+func (s *sizer) settled(f *Flow, now time.Duration, o outcome) {
 	switch {
-	case o.doubled || !f.losses.lossy && s.long.sent > trialSegments:
+	case !f.sack || o.doubled || !f.losses.surge.calm(o.serial) || !f.losses.lossy && s.long.sent > trialSegments:
 		return
 	case o.size >= f.segment:
 		s.long.add(o)
@@ -60,26 +75,30 @@ func (s *sizer) settled(o outcome, f *Flow) {
 		// Try only if the loss, were it all from bit errors, would make it worth while.
 		if s.rest = max(0, s.rest-1); s.rest == 0 && o.lost && s.long.lost >= 4 {
 			if _, gain := bestSize(f, -math.Log(s.long.survival())/float64(f.segment)); gain > leastGain {
-				s.size, s.short = max(f.segment/3, leastSegment), tally{}
+				s.size, s.short, s.since = max(f.segment/3, leastSegment), tally{}, now
+				s.long.scale(min(1, 16/s.long.sent)) // it was picked for being high
 			}
 		}
 		return
 	}
 	if s.short.sent >= 16 {
-		s.compare(f)
+		s.compare(f, now)
 	}
 }
 
-func (s *sizer) compare(f *Flow) {
+func (s *sizer) compare(f *Flow, now time.Duration) {
 	long, short := &s.long, &s.short
 	pooled := (long.lost + short.lost + 1) / (long.sent + short.sent + 2)
 	z := (short.survival() - long.survival()) / math.Sqrt(pooled*(1-pooled)*(1/long.sent+1/short.sent))
+	// On a slow link evidence is dear, so less of it must do.
+	enough := max(1.5, 2.8-(now-s.since).Seconds()/20)
+	s.z = z
 	size, gain := 0, 1.0
 	if z > 1 {
 		size, gain = bestSize(f, math.Log(short.survival()/long.survival())/(long.bytes/long.sent-short.bytes/short.sent))
 	}
 	switch {
-	case gain > leastGain && (s.proven || z > 2.5):
+	case gain > leastGain && (s.proven || z > enough):
 		s.size, s.proven = size, true
 	case s.proven && short.sent < trialSegments:
 		s.proven = false

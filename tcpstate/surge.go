@@ -3,90 +3,134 @@ package tcpstate
 import "math"
 
 // surge detects loss above the link's own, which is how a policer or a shallow
-// queue shows. It is a CUSUM test against a base rate that is learned only just
-// after the window fell, when the flow is not the cause.
+// queue shows. It is a CUSUM test against a base rate.
+//
+// Loss that the flow causes must never pass into the base rate, or each rise
+// would excuse the next. So the base falls freely, but rises only on trusted
+// evidence: a queue with room, or a deep cut that did not help.
 //
 // A run of losses counts once, so a link's bursts are no surge.
 type surge struct {
-	runs, trials float64 // decayed counts behind the base rate
-	from         uint64  // earlier sendings belong to the old window
-	learning     int     // trials since then
-	inRun        bool
+	known     ratio // behind the base rate
+	block     ratio // trials not yet added to it
+	period    ratio // trials since the last cut
+	rising    ratio // segments since the score left zero
+	recent    ratio // segments of about the last round, runs and all
+	overshoot ratio // segments that were in flight at the last cut
+	slow      ratio // trials for creeping
+	inRun     bool
+	from      uint64 // earlier sendings belong to the old window
 
-	score      float64
-	up, down   float64 // its steps for a loss and for a delivery
-	lost, sent int     // since the score left zero
-	kept       float64 // at the last alarm: the share of the rate that got through
+	score    float64
+	up, down float64 // its steps for a loss and for a delivery
+	alarmed  bool    // ever
 }
+
+type ratio struct{ lost, all float64 }
+
+func (r *ratio) add(lost bool) {
+	if r.all++; lost {
+		r.lost++
+	}
+}
+
+func (r ratio) value() float64 { return r.lost / max(r.all, 1) }
 
 const (
-	surgeExcess = 0.2 // the test looks for this share of the survivors being lost too
-	surgeAlarm  = 8   // log-likelihood ratio
-	learnTrials = 200
-	surgeMemory = 1500
-	priorTrials = 8
-	priorLoss   = 0.1
-	highestBase = 0.6
+	surgeExcess = 0.12 // the test looks for this share of the survivors being lost too
+	surgeAlarm  = 6    // log-likelihood ratio
+	firstTrials = 256  // are believed, until the first alarm
+	blockTrials = 24
+	checkTrials = 96 // after a cut, are compared with the base
+	// Whatever the base, losing this much of a round is congestion.
+	hopelessLoss, hopelessTrials = 0.55, 32
+	creepTrials                  = 256
+	surgeMemory                  = 2000
+	highestBase                  = 0.4
 )
 
+var priorLoss = ratio{0.5, 5}
+
 func (s *surge) base() float64 {
-	return min(highestBase, max(0.005, (s.runs+priorLoss*priorTrials)/(s.trials+priorTrials)))
+	return min(highestBase, (s.known.lost+priorLoss.lost)/(s.known.all+priorLoss.all))
 }
+
+func (s *surge) doubt(trials float64) float64 { return math.Sqrt(s.base() * (1 - s.base()) / trials) }
 
 // restart follows a cut of the window, made after the given sending.
 func (s *surge) restart(serial uint64) {
-	s.from, s.learning, s.score, s.lost, s.sent = serial, 0, 0, 0, 0
-	s.weigh()
+	*s = surge{known: s.known, slow: s.slow, up: s.up, down: s.down, alarmed: s.alarmed, from: serial}
 }
 
-func (s *surge) weigh() {
-	// The benefit of the doubt: one standard error.
-	base := s.base()
-	base += math.Sqrt(base * (1 - base) / (s.trials + priorTrials))
+// calm reports whether the outcome of the given sending is free of any sign of congestion.
+func (s *surge) calm(serial uint64) bool { return serial > s.from && s.score < surgeAlarm/2 }
+
+// believe replaces the base rate.
+func (s *surge) believe(r ratio) {
+	s.known = r
+	base := max(0.005, s.base()+s.doubt(s.known.all+priorLoss.all))
 	surged := base + surgeExcess*(1-base)
 	s.up, s.down = math.Log(surged/base), math.Log((1-surged)/(1-base))
 }
 
-// settled reports whether the outcome raised the alarm.
-func (s *surge) settled(o outcome) bool {
+// settled reports whether the outcome raised the alarm. roomy says that the path has a queue, and that it was not full.
+func (s *surge) settled(o outcome, round float64, roomy bool) bool {
+	trial := !s.inRun
+	if s.inRun = o.lost; o.serial <= s.from {
+		s.overshoot.add(o.lost)
+		return false
+	}
+	if s.recent.add(o.lost); s.recent.all >= max(hopelessTrials, round) {
+		recent := s.recent
+		if s.recent = (ratio{}); recent.value() > hopelessLoss {
+			s.rising, s.alarmed = recent, true
+			return true
+		}
+	}
 	if o.doubled {
 		return false
 	}
-	trial := !s.inRun
-	s.inRun = o.lost
-	if o.serial <= s.from {
+	if s.rising.add(o.lost); !trial {
 		return false
 	}
-	s.sent++
-	if o.lost {
-		s.lost++
+	if s.up == 0 {
+		s.believe(s.known)
 	}
-	if !trial {
-		return false
-	}
-	if s.learning < learnTrials {
-		s.learn(o.lost)
+	s.period.add(o.lost)
+	if roomy || !s.alarmed && s.known.all < firstTrials {
+		s.block.add(o.lost)
 	}
 	if s.score += s.down; o.lost {
 		s.score += s.up - s.down
 	}
-	if s.score <= 0 {
-		s.score, s.lost, s.sent = 0, 0, 0
+	switch {
+	case s.score >= surgeAlarm || s.creeping(o.lost):
+		s.alarmed, s.slow = true, ratio{}
+		return true
+	case s.score <= 0:
+		s.score, s.rising = 0, ratio{}
 	}
-	if s.score < surgeAlarm {
-		return false
-	}
-	s.kept = min(1, max(0.5, (1-float64(s.lost)/float64(s.sent))/(1-s.base())))
-	return true
+	s.learn()
+	return false
 }
 
-func (s *surge) learn(lost bool) {
-	s.learning++
-	if s.trials++; lost {
-		s.runs++
+// creeping finds an excess too small for the score to see.
+func (s *surge) creeping(lost bool) bool {
+	if s.slow.add(lost); s.slow.all < creepTrials {
+		return false
 	}
-	if s.trials > surgeMemory {
-		s.runs, s.trials = s.runs/2, s.trials/2
+	slow := s.slow
+	s.slow = ratio{}
+	return slow.value() > s.base()+max(0.02, 2.5*math.Hypot(s.doubt(slow.all), s.doubt(s.known.all+priorLoss.all)))
+}
+
+func (s *surge) learn() {
+	if s.block.all >= blockTrials {
+		keep := min(1, surgeMemory/(s.known.all+s.block.all))
+		s.believe(ratio{(s.known.lost + s.block.lost) * keep, (s.known.all + s.block.all) * keep})
+		s.block = ratio{}
 	}
-	s.weigh()
+	if n := s.period.all; (n == checkTrials/3 || n == checkTrials || n == 3*checkTrials) && s.period.value() < s.base()-2*s.doubt(n) {
+		s.believe(s.period)
+	}
 }

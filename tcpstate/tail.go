@@ -28,7 +28,7 @@ const (
 // timeout returns how long an acknowledgement may take.
 func (f *Flow) timeout() time.Duration {
 	m := &f.meter
-	wait := m.smoothed + max(4*m.variation, m.smoothed/4, 5*time.Millisecond)
+	wait := m.smoothed + max(min(4*m.variation, m.smoothed), m.smoothed/4, 5*time.Millisecond)
 	if !m.sampled && !f.dest.lossy {
 		// On a slow link, data takes longer than the handshake's short packets did.
 		wait += m.smoothed * time.Duration(min(f.board.flight, f.segment)) / 128

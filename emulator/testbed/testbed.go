@@ -22,6 +22,7 @@ type Config struct {
 	Links []emulator.Link
 	Seed  uint64
 	// Ethernet gives each host a veth device, with its offloads, in place of a layer-3 one.
+	// With no Links, one veth pair joins the hosts at the kernel's own speed.
 	Ethernet bool
 	// Congestion is both hosts' default congestion control; empty means cubic.
 	Congestion string
@@ -38,7 +39,7 @@ type Testbed struct {
 
 	config  Config
 	path    *emulator.Path
-	devices [2]*tun.Device
+	devices []*tun.Device // by side
 	loop    *wait.Loop
 	owned   []io.Closer
 	stop    bool
@@ -55,17 +56,24 @@ func New(config Config) (*Testbed, error) {
 	return t, nil
 }
 
+func (t *Testbed) direct() bool { return t.config.Ethernet && len(t.config.Links) == 0 }
+
 func (t *Testbed) build() (err error) {
-	if t.path, err = emulator.NewPath(t.config.Links, t.config.Seed, t.deliver); err != nil {
+	links := t.config.Links
+	if t.direct() {
+		links = make([]emulator.Link, 1) // no packet ever takes it
+	}
+	if t.path, err = emulator.NewPath(links, t.config.Seed, t.deliver); err != nil {
 		return err
 	}
-	if t.Near, err = t.newHost(emulator.Near); err != nil {
+	if err := t.wire(); err != nil {
 		return err
 	}
-	if t.Far, err = t.newHost(emulator.Far); err != nil {
-		return err
+	var fds []int
+	for _, device := range t.devices {
+		fds = append(fds, device.Fd())
 	}
-	t.loop, err = wait.New(t.devices[emulator.Near].Fd(), t.devices[emulator.Far].Fd())
+	t.loop, err = wait.New(fds...)
 	return err
 }
 

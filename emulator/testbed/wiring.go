@@ -42,40 +42,57 @@ func addresses(side emulator.Side, node byte) []netip.Addr {
 	}
 }
 
-func (t *Testbed) newHost(side emulator.Side) (*Host, error) {
-	settings := maps.Clone(pinned)
-	maps.Copy(settings, t.config.Sysctls)
-	ns, err := t.newNamespace(settings)
-	if err != nil {
-		return nil, err
+func (t *Testbed) wire() error {
+	var hosts [2]*Host
+	for side := range hosts {
+		settings := maps.Clone(pinned)
+		maps.Copy(settings, t.config.Sysctls)
+		ns, err := t.newNamespace(settings)
+		if err != nil {
+			return err
+		}
+		addrs := addresses(emulator.Side(side), 2)
+		hosts[side] = &Host{Addr4: addrs[0], Addr6: addrs[1], ns: ns}
 	}
-	addrs := addresses(side, 2)
-	var gateways []netip.Addr
-	if t.config.Ethernet {
-		gateways = addresses(side, 1)
-		err = t.newRouter(side, ns, gateways)
-	} else {
-		err = ns.Do(func() error { return t.openDevice(side, Interface) })
-	}
-	if err == nil {
-		err = ns.Do(func() error {
-			return errors.Join(raise(Interface, addrs), routeAll(Interface, gateways, cmp.Or(t.config.Congestion, "cubic")))
-		})
-	}
-	return &Host{Addr4: addrs[0], Addr6: addrs[1], ns: ns}, err
+	t.Near, t.Far = hosts[emulator.Near], hosts[emulator.Far]
+	return errors.Join(t.plugIn(emulator.Near, t.Near), t.plugIn(emulator.Far, t.Far))
 }
 
-func (t *Testbed) newRouter(side emulator.Side, host *netns.Namespace, addrs []netip.Addr) error {
+func (t *Testbed) plugIn(side emulator.Side, host *Host) (err error) {
+	var gateways []netip.Addr
+	switch {
+	case t.direct() && side == emulator.Near:
+		err = host.Do(func() error { return addVeth(t.Far.ns) })
+	case t.direct():
+	case t.config.Ethernet:
+		gateways = addresses(side, 1)
+		err = t.newRouter(host.ns, gateways)
+	default:
+		err = host.Do(func() error { return t.openDevice(Interface) })
+	}
+	if err != nil {
+		return err
+	}
+	return host.Do(func() error {
+		return errors.Join(raise(Interface, addresses(side, 2)), routeAll(Interface, gateways, cmp.Or(t.config.Congestion, "cubic")))
+	})
+}
+
+func (t *Testbed) newRouter(host *netns.Namespace, addrs []netip.Addr) error {
 	const device = "path0"
 	ns, err := t.newNamespace(map[string]string{"net.ipv4.ip_forward": "1", "net.ipv6.conf.all.forwarding": "1"})
 	if err != nil {
 		return err
 	}
 	return ns.Do(func() error {
-		veth := netlink.NewVeth(netlink.NewLinkAttrs())
-		veth.Name, veth.PeerName, veth.PeerNamespace = Interface, Interface, netlink.NsFd(host.Fd())
-		return errors.Join(netlink.LinkAdd(veth), raise(Interface, addrs), t.openDevice(side, device), routeAll(device, nil, ""))
+		return errors.Join(addVeth(host), raise(Interface, addrs), t.openDevice(device), routeAll(device, nil, ""))
 	})
+}
+
+func addVeth(peer *netns.Namespace) error {
+	veth := netlink.NewVeth(netlink.NewLinkAttrs())
+	veth.Name, veth.PeerName, veth.PeerNamespace = Interface, Interface, netlink.NsFd(peer.Fd())
+	return netlink.LinkAdd(veth)
 }
 
 func (t *Testbed) newNamespace(settings map[string]string) (*netns.Namespace, error) {
@@ -95,9 +112,10 @@ func (t *Testbed) newNamespace(settings map[string]string) (*netns.Namespace, er
 	return ns, ns.Do(func() error { return raise("lo", nil) })
 }
 
-func (t *Testbed) openDevice(side emulator.Side, name string) (err error) {
-	if t.devices[side], err = tun.Open(name, false); err == nil {
-		t.owned = append(t.owned, t.devices[side])
+func (t *Testbed) openDevice(name string) error {
+	device, err := tun.Open(name, false)
+	if err == nil {
+		t.devices, t.owned = append(t.devices, device), append(t.owned, device)
 	}
 	return err
 }

@@ -24,9 +24,13 @@ type arm struct {
 var (
 	cubic     = arm{name: "cubic", Sender: trial.Sender{Congestion: "cubic"}}
 	bbr       = arm{name: "bbr", Sender: trial.Sender{Congestion: "bbr"}}
+	reno      = arm{name: "reno", Sender: trial.Sender{Congestion: "reno"}}
 	kcptun    = arm{name: "kcptun", Sender: trial.Sender{Congestion: "cubic"}, tunnel: true}
 	paper     = arm{name: "paper/cubic", Sender: trial.Sender{Congestion: "cubic", Policy: tcpstate.Paper}}
 	overCubic = adaptiveOver("cubic")
+
+	// ownPlain, in a target, is the judged arm's congestion control without the shim.
+	ownPlain = arm{name: "own"}
 
 	plainArms    = []arm{cubic, bbr}
 	adaptiveArms = []arm{overCubic, adaptiveOver("reno"), adaptiveOver("bbr")}

@@ -1,3 +1,206 @@
 package main
 
-func cpuCases() []benchCase { return nil }
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"atcp/emulator/testbed"
+	"atcp/internal/trial"
+	"atcp/internal/wait"
+	"atcp/tun"
+)
+
+const (
+	gigabits    = "Gb/s"
+	connections = "connections/s"
+	growth      = "MiB grown"
+	perFlow     = "bytes a flow"
+	idleCPU     = "% CPU"
+	idleMemory  = "MiB with none"
+)
+
+// bare is the least that any shim on a TUN device must do.
+var bare = arm{name: "bare-loop", Sender: cubic.Sender}
+
+// onVeth measures on two hosts joined by a veth pair, with the arm's daemon on the near one.
+func onVeth(measure func(context.Context, *testbed.Testbed, *daemon) (figures, error)) func(context.Context, arm, uint64) (figures, error) {
+	return func(ctx context.Context, a arm, _ uint64) (_ figures, err error) {
+		bed, err := testbed.New(testbed.Config{Ethernet: true, Congestion: a.Congestion, Sysctls: map[string]string{
+			"net.ipv4.ip_local_port_range": "10000 65000", "net.ipv4.tcp_tw_reuse": "1",
+		}})
+		if err != nil {
+			return nil, err
+		}
+		defer func() { err = errors.Join(err, bed.Close()) }()
+		var d *daemon
+		stop := func() error { return nil }
+		switch {
+		case a.name == bare.name:
+			stop, err = startBareLoop(bed.Near)
+		case a.Policy != "":
+			d, err = startDaemon(bed.Near)
+			stop = d.stop
+		}
+		if err != nil {
+			return nil, err
+		}
+		defer func() { err = errors.Join(err, stop()) }()
+		return measure(ctx, bed, d)
+	}
+}
+
+// startBareLoop diverts as the shim does, and only copies packets across.
+func startBareLoop(host *testbed.Host) (stop func() error, err error) {
+	diverter, err := tun.NewDiverter(tun.Filter{}, 16)
+	if err != nil {
+		return nil, err
+	}
+	var port *tun.Port
+	if err := host.Do(func() (err error) { port, err = diverter.Attach(testbed.Interface, true); return err }); err != nil {
+		return nil, errors.Join(err, diverter.Close())
+	}
+	loop, err := wait.New(port.Wire.Fd(), port.Kernel.Fd())
+	if err != nil {
+		return nil, errors.Join(err, diverter.Close())
+	}
+	var stopped atomic.Bool
+	ended := make(chan error)
+	go func() {
+		var err error
+		for err == nil && !stopped.Load() {
+			if !copyPacket(port.Wire, port.Kernel) && !copyPacket(port.Kernel, port.Wire) {
+				err = loop.Sleep(loop.Now() + 100*ms)
+			}
+		}
+		ended <- errors.Join(err, loop.Close(), diverter.Close())
+	}()
+	return func() error { stopped.Store(true); return <-ended }, nil
+}
+
+func copyPacket(from, to *tun.Device) bool {
+	p, err := from.Read()
+	return err == nil && to.Write(p) == nil
+}
+
+// serve accepts connections on the far host until stop is called.
+func serve(ctx context.Context, bed *testbed.Testbed, handle func(net.Conn)) (at netip.AddrPort, stop func() error, err error) {
+	listener, err := bed.Far.Listen(ctx, trial.FirstPort)
+	if err != nil {
+		return at, nil, err
+	}
+	go func() {
+		for {
+			conn, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			go func() {
+				defer conn.Close()
+				handle(conn)
+			}()
+		}
+	}()
+	return netip.AddrPortFrom(bed.Far.Addr4, trial.FirstPort), listener.Close, nil
+}
+
+func throughput(ctx context.Context, bed *testbed.Testbed, _ *daemon) (figures, error) {
+	const length = 4 * time.Second
+	var total atomic.Int64
+	verdict := make(chan error, 1)
+	at, stop, err := serve(ctx, bed, func(conn net.Conn) { verdict <- trial.Receive(conn, total.Store) })
+	if err != nil {
+		return nil, err
+	}
+	conn, err := bed.Near.Dial(ctx, at, "")
+	if err != nil {
+		return nil, errors.Join(err, stop())
+	}
+	_ = conn.SetDeadline(time.Now().Add(length))
+	_ = trial.Send(conn, 0) // until the deadline
+	got := figures{gigabits: float64(total.Load()) * 8 / 1e9 / length.Seconds()}
+	return got, errors.Join(conn.Close(), <-verdict, stop())
+}
+
+// churn opens, uses and closes connections as fast as it can, twice over.
+func churn(ctx context.Context, bed *testbed.Testbed, d *daemon) (figures, error) {
+	const length, clients = 3 * time.Second, 8
+	_, stop, err := serve(ctx, bed, func(conn net.Conn) { answer(conn, false) })
+	if err != nil {
+		return nil, err
+	}
+	got := figures{}
+	for _, sign := range []float64{-1, 1} {
+		var done atomic.Int64
+		var group errgroup.Group
+		end := time.Now().Add(length)
+		for range clients {
+			group.Go(func() (err error) {
+				limited, cancel := context.WithDeadline(ctx, end.Add(10*time.Second))
+				defer cancel()
+				for c := (client{bed: bed}); err == nil && time.Now().Before(end); done.Add(1) {
+					err = c.exchange(limited)
+				}
+				return err
+			})
+		}
+		err = errors.Join(err, group.Wait())
+		if got[connections] = float64(done.Load()) / length.Seconds(); d != nil {
+			got[growth] += sign * d.memory() / (1 << 20)
+		}
+	}
+	return got, errors.Join(err, stop())
+}
+
+func idle(ctx context.Context, bed *testbed.Testbed, d *daemon) (figures, error) {
+	const flows, settle, watch = 10000, 4 * time.Second, 5 * time.Second
+	at, stop, err := serve(ctx, bed, func(conn net.Conn) { _, _ = io.Copy(io.Discard, conn) })
+	if err != nil {
+		return nil, err
+	}
+	empty := d.memory()
+	// In steps, as connections come in life: all at once would measure their buffers.
+	for i := range flows {
+		conn, err := bed.Near.Dial(ctx, at, "")
+		if err != nil {
+			return nil, errors.Join(err, stop())
+		}
+		defer conn.Close()
+		if err := trial.Send(conn, requestSize); err != nil {
+			return nil, errors.Join(err, stop())
+		}
+		if i%100 == 0 {
+			time.Sleep(10 * ms)
+		}
+	}
+	time.Sleep(settle)
+	before := d.processorTime()
+	time.Sleep(watch)
+	return figures{
+		perFlow: (d.memory() - empty) / flows, idleMemory: empty / (1 << 20),
+		idleCPU: 100 * (d.processorTime() - before).Seconds() / watch.Seconds(),
+	}, stop()
+}
+
+func cpuCases() []benchCase {
+	return []benchCase{{
+		name: "cpu-veth", about: "one flow over veth, every byte checked", heavy: true,
+		arms: []arm{cubic, bare, overCubic}, measure: onVeth(throughput),
+		columns: []string{gigabits}, targets: []target{atLeast(gigabits, 0.6, bare)},
+	}, {
+		name: "cpu-churn", about: "short connections over veth, from 8 clients", heavy: true,
+		arms: []arm{cubic, overCubic}, measure: onVeth(churn),
+		columns: []string{connections, growth}, targets: []target{atLeast(connections, 0.5, cubic), atMost(growth, 1)},
+	}, {
+		name: "cpu-idle", about: "the daemon's resident memory and CPU with 10,000 idle connections", heavy: true,
+		arms: []arm{overCubic}, measure: onVeth(idle),
+		columns: []string{perFlow, idleCPU, idleMemory},
+		targets: []target{atMost(perFlow, 2048), atMost(idleCPU, 0.1), atMost(idleMemory, 20)},
+	}}
+}

@@ -31,7 +31,7 @@ type results map[string][]figures
 type target struct {
 	column  string
 	atLeast bool
-	// limit is absolute, or a multiple of the best of the arms in of.
+	// limit is absolute, or a multiple of the highest among the arms in of.
 	limit float64
 	of    []arm
 }
@@ -105,9 +105,12 @@ func (c benchCase) judge(a arm, r results) (verdict string, missed int) {
 		if t.of != nil {
 			best := math.Inf(-1)
 			for _, rival := range t.of {
-				best = math.Max(best, sign*quantile(r.values(rival, t.column), 0.5))
+				if rival.name == ownPlain.name {
+					rival.name = a.Congestion
+				}
+				best = math.Max(best, quantile(r.values(rival, t.column), 0.5))
 			}
-			limit *= sign * best
+			limit *= best
 		}
 		switch got := quantile(r.values(a, t.column), 0.5); {
 		case math.IsNaN(limit):

@@ -60,12 +60,10 @@ func requestCase(name string, kept bool) benchCase {
 // timeRequests returns sorted times in milliseconds.
 func timeRequests(ctx context.Context, bed *testbed.Testbed, kept bool) ([]float64, error) {
 	const clients, each, patience = 20, 50, 10 * time.Second
-	listener, err := bed.Far.Listen(ctx, trial.FirstPort)
+	_, stop, err := serve(ctx, bed, func(conn net.Conn) { answer(conn, kept) })
 	if err != nil {
 		return nil, err
 	}
-	defer listener.Close()
-	go serveRequests(listener, kept)
 
 	var (
 		mu    sync.Mutex
@@ -92,7 +90,7 @@ func timeRequests(ctx context.Context, bed *testbed.Testbed, kept bool) ([]float
 			return nil
 		})
 	}
-	err = group.Wait()
+	err = errors.Join(group.Wait(), stop())
 	slices.Sort(times)
 	return times, err
 }
@@ -132,20 +130,11 @@ func (c *client) hangUp() {
 	}
 }
 
-func serveRequests(listener net.Listener, kept bool) {
-	for {
-		conn, err := listener.Accept()
-		if err != nil {
+func answer(conn net.Conn, kept bool) {
+	for again := true; again; again = kept {
+		_ = conn.SetDeadline(time.Now().Add(time.Minute))
+		if _, err := io.ReadFull(conn, make([]byte, requestSize)); err != nil || trial.Send(conn, replySize) != nil {
 			return
 		}
-		go func() {
-			defer conn.Close()
-			for again := true; again; again = kept {
-				_ = conn.SetDeadline(time.Now().Add(time.Minute))
-				if _, err := io.ReadFull(conn, make([]byte, requestSize)); err != nil || trial.Send(conn, replySize) != nil {
-					return
-				}
-			}
-		}()
 	}
 }

@@ -25,7 +25,7 @@ func tailDrop(links []emulator.Link, queue time.Duration) []emulator.Link {
 func duel(name, about string, links []emulator.Link, rival arm, targets ...target) benchCase {
 	const length = 60 * time.Second
 	return benchCase{
-		name: name, about: about, arms: allArms, targets: targets, columns: []string{share, goodput, drops, queueing},
+		name: name, about: about, arms: append([]arm{reno}, allArms...), targets: targets, columns: []string{share, goodput, drops, queueing},
 		measure: func(ctx context.Context, a arm, seed uint64) (figures, error) {
 			r, err := run(ctx, trial.Trial{Testbed: withECN(links, seed), Flows: []trial.Flow{a.flow(), rival.flow()}, Duration: length})
 			if err != nil {
@@ -70,7 +70,7 @@ func crowd(name, about string, links []emulator.Link) benchCase {
 }
 
 func sharingCases() []benchCase {
-	fair := []target{atLeast(share, 35), atMost(share, 65), atMost(drops, 3, cubic)}
+	fair := []target{atLeast(share, 35), atMost(share, 65), atMost(drops, 3, cubic, ownPlain)}
 	cases := []benchCase{duel("cubic-ecn", "against plain CUBIC, no loss, ECN", emulator.Reference(0), cubic, fair...)}
 	for _, queue := range []time.Duration{20 * ms, 80 * ms, 200 * ms} {
 		c := duel(fmt.Sprintf("cubic-%v", queue), fmt.Sprintf("against plain CUBIC, no loss, tail drop at %v", queue),

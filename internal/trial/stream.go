@@ -41,7 +41,7 @@ func (e *CorruptError) Error() string {
 
 // Receive checks every byte of the test stream until it ends, and tells progress the total after each read.
 func Receive(r io.Reader, progress func(total int64)) error {
-	buf := make([]byte, 256<<10)
+	buf := make([]byte, 4<<10)
 	for total := int64(0); ; {
 		want := pattern()[total%period:]
 		n, err := r.Read(buf[:min(len(buf), len(want))])
@@ -50,6 +50,9 @@ func Receive(r io.Reader, progress func(total int64)) error {
 		}
 		if total += int64(n); n > 0 {
 			progress(total)
+		}
+		if n == len(buf) && n < 256<<10 {
+			buf = make([]byte, 2*n)
 		}
 		if err == io.EOF {
 			return nil

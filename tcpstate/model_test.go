@@ -1,0 +1,269 @@
+package tcpstate
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
+
+// model is a small, strict TCP that stands in for a kernel: Reno with a timeout,
+// SACK, PAWS and the receiver's half of ECN. It checks every byte that it takes.
+type model struct {
+	t        *testing.T
+	template packet.Template
+	emit     func(packet.Packet)
+	options
+	passive, open bool
+
+	iss, una, next, edge seq.Num
+	size                 int // of its stream, which a FIN follows
+	cwnd, threshold      int
+	recover              seq.Num
+	duplicates, backoff  int
+	timeoutAt            time.Duration
+
+	irs, expected seq.Num
+	held          []seq.Range // out of order, newest first
+	finAt         seq.Num
+	hasFIN        bool
+	tsRecent      seq.Num
+	ecn, echo     bool
+	unacked       int
+	ackAt         time.Duration
+	duplicated    int // bytes that it got twice
+}
+
+type options struct {
+	sack, timestamps bool
+	batch            int // segments in one offloaded packet
+}
+
+const (
+	modelMSS    = 1448
+	modelScale  = 7
+	modelWindow = 4 << 20
+)
+
+// streamPeriod is prime, so that a misplaced byte does not land on its twin.
+const streamPeriod = 65521
+
+var streamTwice = func() []byte {
+	b := make([]byte, streamPeriod)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(b)
+	return append(b, b...)
+}()
+
+func stream(offset, size int) []byte { return streamTwice[max(0, offset)%streamPeriod:][:size] }
+
+func (m *model) end() seq.Num  { return m.iss.Add(1 + m.size + 1) }
+func (m *model) received() int { return max(0, m.expected.Sub(m.irs)-1) }
+func (m *model) done() bool {
+	return m.open && m.una == m.end() && m.hasFIN && m.expected == m.finAt+1
+}
+
+func (m *model) send(now time.Duration, h packet.Header, size int) {
+	h.Ack, h.Window = m.expected, modelWindow>>modelScale
+	h.Timestamps, h.TSVal, h.TSEcr = m.timestamps, m.iss.Add(int(now.Milliseconds())), m.tsRecent
+	if m.echo {
+		h.Flags |= packet.ECE
+	}
+	p, payload := m.template.Build(make([]byte, 100+size), &h, size)
+	copy(payload, stream(h.Seq.Sub(m.iss)-1, size))
+	if size > modelMSS {
+		p.SegmentSize = modelMSS
+	}
+	m.unacked, m.ackAt = 0, Never
+	m.emit(p)
+}
+
+func (m *model) sendSYN(now time.Duration) {
+	h := packet.Header{Seq: m.iss, Flags: packet.SYN, Extra: []byte{2, 4, 1460 >> 8, 1460 & 0xff, 1, 3, 3, modelScale}}
+	if m.sack {
+		h.Extra = append(h.Extra, 1, 1, 4, 2)
+	}
+	if m.passive {
+		h.Flags |= packet.ACK
+	}
+	if m.ecn {
+		h.Flags |= packet.ECE
+	}
+	m.timeoutAt = now + time.Second
+	m.send(now, h, 0)
+}
+
+// sendData returns the sequence numbers that it used.
+func (m *model) sendData(now time.Duration, at seq.Num, limit int) int {
+	h, size := packet.Header{Seq: at, Flags: packet.ACK}, min(limit, m.end().Sub(at)-1)
+	used := size
+	if at.Add(size+1) == m.end() {
+		h.Flags, used = h.Flags|packet.FIN, size+1
+	}
+	m.send(now, h, size)
+	return used
+}
+
+func (m *model) sendAck(now time.Duration, twice ...seq.Range) {
+	h := packet.Header{Seq: m.next, Flags: packet.ACK}
+	if m.sack {
+		blocks := append(twice, m.held[:min(len(m.held), packet.MaxSACK)]...)
+		h.SACK = blocks[:min(len(blocks), packet.MaxSACK)]
+	}
+	m.send(now, h, 0)
+}
+
+func (m *model) push(now time.Duration) {
+	for m.next != m.end() {
+		room := min(m.edge.Sub(m.next), m.cwnd-m.next.Sub(m.una)) / modelMSS
+		if room <= 0 {
+			break
+		}
+		m.next = m.next.Add(m.sendData(now, m.next, min(room, max(1, m.batch))*modelMSS))
+	}
+	if m.una == m.end() {
+		m.timeoutAt = Never
+	} else if m.timeoutAt == Never {
+		m.timeoutAt = now + time.Second<<min(m.backoff, 5)
+	}
+}
+
+func (m *model) deadline() time.Duration { return min(m.timeoutAt, m.ackAt) }
+
+func (m *model) tick(now time.Duration) {
+	if now >= m.ackAt {
+		m.sendAck(now)
+	}
+	if now < m.timeoutAt {
+		return
+	}
+	if !m.open {
+		m.sendSYN(now)
+		return
+	}
+	m.backoff++
+	m.timeoutAt, m.recover = Never, m.next
+	if m.una == m.next {
+		m.send(now, packet.Header{Seq: m.una - 1, Flags: packet.ACK}, 0) // a window probe
+	} else {
+		m.sendData(now, m.una, min(modelMSS, m.next.Sub(m.una)))
+	}
+	m.push(now)
+}
+
+func (m *model) receive(now time.Duration, s *packet.Segment) {
+	if s.Has(packet.SYN) {
+		m.receiveSYN(now, s)
+		return
+	}
+	if !m.open && (!m.passive || m.expected == m.irs || !s.Ack().Between(m.iss+1, m.iss+1)) {
+		return
+	}
+	span := s.Span()
+	if m.timestamps && m.tsRecent.Sub(s.TSVal()) > 1 || span.End.Before(m.expected) || span.Len() > 0 && span.End == m.expected {
+		if m.duplicated += len(s.Payload()); span.Len() > 0 && !span.End.After(m.expected) {
+			m.sendAck(now, span)
+		} else if len(s.Payload()) > 0 || span.End.Before(m.expected) {
+			m.sendAck(now)
+		}
+		return
+	}
+	if m.timestamps && !span.Start.After(m.expected) {
+		m.tsRecent = s.TSVal()
+	}
+	m.open = true
+	m.takeAck(now, s)
+	if span.Len() > 0 {
+		m.takeData(now, s)
+	}
+	m.push(now)
+}
+
+func (m *model) receiveSYN(now time.Duration, s *packet.Segment) {
+	if !m.open {
+		m.irs, m.expected, m.edge = s.Seq(), s.Seq()+1, m.una.Add(int(s.Window()))
+		m.ecn = m.passive && (m.ecn || s.Has(packet.ECE))
+		if m.timestamps {
+			m.tsRecent = s.TSVal()
+		}
+		if m.passive {
+			m.sendSYN(now)
+			return
+		}
+		m.open, m.timeoutAt = true, Never
+	}
+	m.sendAck(now)
+	m.push(now)
+}
+
+func (m *model) takeAck(now time.Duration, s *packet.Segment) {
+	ack, edge := s.Ack(), s.Ack().Add(int(s.Window())<<modelScale)
+	switch {
+	case ack.After(m.next):
+		m.t.Fatalf("at %v: ACK %d is for data never sent", now, ack.Sub(m.iss))
+	case ack.Before(m.una):
+		return
+	case ack.After(m.una):
+		if acked := ack.Sub(m.una); m.cwnd < m.threshold {
+			m.cwnd = min(m.cwnd+acked, modelWindow)
+		} else {
+			m.cwnd += acked * modelMSS / m.cwnd
+		}
+		m.una, m.duplicates, m.backoff, m.timeoutAt = ack, 0, 0, Never
+		if ack.Before(m.recover) && (!m.sack || s.SACKCount() > 0) {
+			m.sendData(now, ack, min(modelMSS, m.next.Sub(ack)))
+		}
+		m.recover = seq.Max(m.recover, ack)
+	case ack != m.next && s.Span().Len() == 0 && (m.sack && s.SACKCount() > 0 || !m.sack && edge == m.edge):
+		if m.duplicates++; m.duplicates == 3 && !ack.Before(m.recover) {
+			m.threshold = max(2*modelMSS, m.next.Sub(ack)*7/10)
+			m.cwnd, m.recover = m.threshold, m.next
+			m.sendData(now, ack, min(modelMSS, m.next.Sub(ack)))
+		}
+	}
+	m.edge = edge
+}
+
+func (m *model) takeData(now time.Duration, s *packet.Segment) {
+	span := s.Span()
+	if offset := span.Start.Sub(m.irs) - 1; !bytes.Equal(s.Payload(), stream(offset, len(s.Payload()))) {
+		m.t.Fatalf("at %v: the segment at byte %d of the stream is wrong", now, offset)
+	}
+	if s.Has(packet.FIN) {
+		m.hasFIN, m.finAt = true, span.End-1
+	}
+	m.echo = m.ecn && (m.echo && !s.Has(packet.CWR) || s.IP().ECN() == packet.CE)
+	if m.has(span) {
+		m.duplicated += span.Len()
+		m.sendAck(now, span)
+		return
+	}
+	inOrder := len(m.held) == 0 && span.Start == m.expected
+	m.held = slices.DeleteFunc(m.held, func(r seq.Range) bool {
+		touches := !r.Start.After(span.End) && !span.Start.After(r.End)
+		if touches {
+			span = seq.Range{Start: seq.Min(span.Start, r.Start), End: seq.Max(span.End, r.End)}
+		}
+		return touches
+	})
+	if span.Start.After(m.expected) {
+		m.held = slices.Insert(m.held, 0, span)
+	} else {
+		m.expected = span.End
+	}
+	if m.unacked++; inOrder && m.unacked < 2 && m.received() > 16*modelMSS {
+		m.ackAt = now + 40*time.Millisecond
+	} else {
+		m.sendAck(now)
+	}
+}
+
+// has reports whether all of r has arrived.
+func (m *model) has(r seq.Range) bool {
+	return !r.End.After(m.expected) || slices.ContainsFunc(m.held, func(h seq.Range) bool {
+		return !r.Start.Before(h.Start) && !r.End.After(h.End)
+	})
+}

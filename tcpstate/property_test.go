@@ -1,0 +1,60 @@
+package tcpstate
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"atcp/emulator"
+)
+
+// TestExactDelivery drives random connections through random faults. The world
+// checks each delivered byte and the first promise; this checks that all ends.
+func TestExactDelivery(t *testing.T) {
+	for seed := range uint64(seeds) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) { deliverExactly(t, seed) })
+	}
+}
+
+const seeds = 400
+
+func FuzzExactDelivery(f *testing.F) {
+	f.Add(uint64(seeds))
+	f.Fuzz(deliverExactly)
+}
+
+func deliverExactly(t *testing.T, seed uint64) {
+	r := rand.New(rand.NewPCG(seed, 1))
+	sometimes := func(most float64) float64 { return float64(r.IntN(2)) * most * r.Float64() }
+	links := emulator.Chain(1+r.IntN(3), emulator.Link{
+		Rate: 200_000 + r.Int64N(20e6), Delay: time.Duration(1+r.IntN(50)) * ms, HalfDuplex: r.IntN(4) == 0,
+		Reorder: sometimes(0.2), ReorderDelay: time.Duration(r.IntN(60)) * ms, Duplicate: sometimes(0.1),
+		BER: sometimes(1e-5), QueuePackets: 5 + r.IntN(100), Mark: time.Duration(r.IntN(2)) * 20 * ms,
+	}, sometimes(0.35))
+	w := newWorld(t, links, seed, []Policy{Adaptive, Paper}[r.IntN(2)])
+	w.ringLoss, w.host.Offload = sometimes(sometimes(0.1)), r.IntN(2) == 0
+	o := options{sack: r.IntN(4) > 0, timestamps: r.IntN(4) > 0, batch: r.IntN(2) * 8}
+	nearSize, farSize := int(sometimes(1)*2)+r.IntN(400_000), int(sometimes(50_000))
+	p := w.connect(o, nearSize, farSize, r.IntN(3) == 0)
+	p.socket = Socket(r.IntN(2))
+
+	for range r.IntN(3) {
+		w.run(w.now + time.Duration(r.IntN(1500))*ms)
+		w.partition(0, []emulator.Partition{emulator.Silent, emulator.Unreachable}[r.IntN(2)])
+		w.run(w.now + time.Duration(r.IntN(20_000))*ms)
+		if r.IntN(4) == 0 {
+			p.flow = nil // the shim dies
+		}
+		w.partition(0, emulator.Connected)
+	}
+	w.run(w.now + 3*time.Hour)
+
+	if !w.done() || p.far.received() != nearSize+1 || p.near.received() != farSize+1 {
+		t.Fatalf("stalled with %d of %d and %d of %d bytes delivered; changes: %v",
+			p.far.received(), nearSize, p.near.received(), farSize, p.changes)
+	}
+	if p.flow != nil && (p.flow.Ended() != Closed || w.host.mirrored != 0) {
+		t.Errorf("the flow ended as %q, with %d bytes still mirrored", p.flow.Ended(), w.host.mirrored)
+	}
+}

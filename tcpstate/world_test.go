@@ -1,0 +1,228 @@
+package tcpstate
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"atcp/emulator"
+	"atcp/icmpwatch"
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
+
+const ms = time.Millisecond
+
+var (
+	nearAddr = netip.MustParseAddr("198.18.1.2")
+	farAddr  = netip.MustParseAddr("198.18.2.2")
+)
+
+// world runs model hosts, the shim and an emulated path together in virtual time.
+type world struct {
+	t      *testing.T
+	now    time.Duration
+	path   *emulator.Path
+	host   *Host
+	dest   *Destination // if nil, each flow is as if on a host of its own
+	pairs  []*pair
+	random *rand.Rand
+	// ringLoss drops the kernel's packets before the shim sees them.
+	ringLoss float64
+}
+
+// pair is one connection. It is its flow's Output.
+type pair struct {
+	*world
+	near, far *model
+	flow      *Flow // nil once the shim is out of the way
+	socket    Socket
+	fromNear  []packet.Packet
+	changes   []Transition
+}
+
+func newWorld(t *testing.T, links []emulator.Link, seed uint64, policy Policy) *world {
+	t.Helper()
+	w := &world{
+		t: t, random: rand.New(rand.NewPCG(seed, 0)),
+		host: &Host{Policy: policy, MaxFreeze: time.Hour, MaxMirrored: 1 << 30},
+	}
+	var err error
+	if w.path, err = emulator.NewPath(links, seed, w.deliver); err != nil {
+		t.Fatal(err)
+	}
+	return w
+}
+
+var allOptions = options{sack: true, timestamps: true}
+
+const endless = 1 << 30
+
+// connect adds a connection, which the near host opens unless passive is set.
+// Its sequence numbers wrap early on.
+func (w *world) connect(o options, nearSize, farSize int, passive bool) *pair {
+	p := &pair{world: w}
+	near, far := netip.AddrPortFrom(nearAddr, uint16(len(w.pairs))), netip.AddrPortFrom(farAddr, uint16(len(w.pairs)))
+	end := func(src, dst netip.AddrPort, size int, passive bool, emit func(packet.Packet)) *model {
+		iss := seq.Num(0).Add(-w.random.IntN(100_000))
+		return &model{
+			t: w.t, template: packet.NewTemplate(src, dst), emit: emit, options: o, passive: passive,
+			iss: iss, una: iss + 1, next: iss + 1, recover: iss, size: size,
+			cwnd: 10 * modelMSS, threshold: modelWindow, timeoutAt: Never, ackAt: Never,
+		}
+	}
+	p.near = end(near, far, nearSize, passive, func(pkt packet.Packet) { p.fromNear = append(p.fromNear, pkt) })
+	p.far = end(far, near, farSize, !passive, func(pkt packet.Packet) { w.put(emulator.Far, pkt) })
+	p.flow = w.host.NewFlow(cmp.Or(w.dest, &Destination{}), p)
+	w.pairs = append(w.pairs, p)
+	if passive {
+		p.far.sendSYN(w.now)
+	} else {
+		p.near.sendSYN(w.now)
+	}
+	p.pump()
+	return p
+}
+
+func (w *world) parse(p packet.Packet) *packet.Segment {
+	p.Bytes = slices.Clone(p.Bytes)
+	p.Finish()
+	p.Checksum = packet.Unverified
+	var s packet.Segment
+	if err := s.Parse(p); err != nil || !s.Intact() {
+		w.t.Fatalf("at %v: a damaged packet: %v", w.now, err)
+	}
+	return &s
+}
+
+// put sends a packet into the path, cut up as a network card would.
+func (w *world) put(from emulator.Side, p packet.Packet) {
+	s := w.parse(p)
+	if p.SegmentSize == 0 {
+		w.path.Send(w.now, from, s.Bytes)
+		return
+	}
+	var template packet.Template
+	template.Learn(s)
+	h := packet.Header{Seq: s.Seq(), Ack: s.Ack(), Flags: s.Flags() &^ packet.FIN, Window: s.Window(), ECN: s.IP().ECN()}
+	if h.Timestamps = s.HasTimestamps(); h.Timestamps {
+		h.TSVal, h.TSEcr = s.TSVal(), s.TSEcr()
+	}
+	for part := range slices.Chunk(s.Payload(), p.SegmentSize) {
+		if s.Has(packet.FIN) && h.Seq.Add(len(part)+1) == s.Span().End {
+			h.Flags |= packet.FIN
+		}
+		one, payload := template.Build(make([]byte, 100+len(part)), &h, len(part))
+		copy(payload, part)
+		w.put(from, one)
+		h.Seq, h.Flags = h.Seq.Add(len(part)), h.Flags&^packet.CWR
+	}
+}
+
+func (w *world) deliver(_ time.Duration, to emulator.Side, b []byte) {
+	if ip := packet.IP(b); ip.Protocol() != packet.ProtoTCP {
+		if signal, ok := icmpwatch.Parse(packet.Packet{Bytes: b}); ok && to == emulator.Near {
+			if p := w.pairs[signal.Flow.Local.Port()]; p.shimmed() {
+				p.flow.Signal(w.now, signal)
+				p.pump()
+			}
+		}
+		return
+	}
+	s := w.parse(packet.Packet{Bytes: b})
+	src, _ := s.Endpoints()
+	switch p := w.pairs[src.Port()]; {
+	case to == emulator.Far:
+		p.far.receive(w.now, s)
+	case p.shimmed():
+		p.flow.FromWire(w.now, s)
+		p.pump()
+	default:
+		p.near.receive(w.now, s)
+		p.pump()
+	}
+}
+
+func (p *pair) shimmed() bool { return p.flow != nil && p.flow.Ended() == "" }
+
+// pump moves what the near kernel has sent, as the daemon's loop would.
+func (p *pair) pump() {
+	for len(p.fromNear) > 0 {
+		pkt := p.fromNear[0]
+		switch p.fromNear = p.fromNear[1:]; {
+		case !p.shimmed():
+			p.put(emulator.Near, pkt)
+		case !p.flow.Open() || p.ringLoss == 0 || p.random.Float64() >= p.ringLoss:
+			p.flow.FromKernel(p.now, p.parse(pkt))
+		}
+	}
+}
+
+func (p *pair) ToWire(pkt packet.Packet) { p.put(emulator.Near, pkt) }
+func (p *pair) Changed(t Transition)     { p.changes = append(p.changes, t) }
+func (p *pair) Socket() Socket           { return p.socket }
+
+// ToKernel checks the first promise on every packet.
+func (p *pair) ToKernel(pkt packet.Packet) {
+	s := p.parse(pkt)
+	if s.Has(packet.ACK) && s.Ack().After(p.far.expected) {
+		p.t.Fatalf("at %v: the kernel was told of %d bytes that the peer lacks", p.now, s.Ack().Sub(p.far.expected))
+	}
+	for i := range s.SACKCount() {
+		if block := s.SACK(i); block.Len() < 0 || !p.far.has(block) {
+			p.t.Fatalf("at %v: the kernel was shown the block %v, which the peer lacks", p.now, block)
+		}
+	}
+	p.near.receive(p.now, s)
+}
+
+// run advances to the given time, or until every connection has closed.
+func (w *world) run(until time.Duration) {
+	for stalls := 0; w.now < until && !w.done(); stalls++ {
+		next := min(until, w.path.Deadline())
+		for _, p := range w.pairs {
+			if next = min(next, p.near.deadline(), p.far.deadline()); p.shimmed() {
+				next = min(next, p.flow.Deadline())
+			}
+		}
+		if next > w.now {
+			w.now, stalls = next, 0
+		} else if stalls > 1000 {
+			w.t.Fatalf("at %v: a deadline does not move on", w.now)
+		}
+		w.path.Advance(w.now)
+		for _, p := range w.pairs {
+			p.far.tick(w.now)
+			if p.near.tick(w.now); p.shimmed() && p.flow.Deadline() <= w.now {
+				p.flow.Tick(w.now)
+			}
+			p.pump()
+		}
+	}
+}
+
+func (w *world) done() bool {
+	return len(w.pairs) > 0 && !slices.ContainsFunc(w.pairs, func(p *pair) bool { return !p.near.done() || !p.far.done() })
+}
+
+// goodput runs for a while and returns what each connection delivered meanwhile, in Mb/s.
+func (w *world) goodput(length time.Duration) (each []float64, sum float64) {
+	for _, p := range w.pairs {
+		each = append(each, -float64(p.far.received()))
+	}
+	w.run(w.now + length)
+	for i, p := range w.pairs {
+		each[i] = (each[i] + float64(p.far.received())) * 8 / 1e6 / length.Seconds()
+		sum += each[i]
+	}
+	return each, sum
+}
+
+func (w *world) partition(hop int, state emulator.Partition) {
+	if err := w.path.SetPartition(hop, state); err != nil {
+		w.t.Fatal(err)
+	}
+}
