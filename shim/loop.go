@@ -1,6 +1,7 @@
 package shim
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
@@ -19,10 +20,8 @@ func (s *Shim) pump() error {
 			return err
 		}
 		for i, port := range s.ports {
-			if s.loop.Readable(2*i) || s.loop.Readable(2*i+1) {
-				if err := s.serve(port); err != nil {
-					return err
-				}
+			if err := s.serve(port, s.loop.Readable(2*i), s.loop.Readable(2*i+1)); err != nil {
+				return err
 			}
 		}
 		now := s.loop.Now()
@@ -42,26 +41,34 @@ func (s *Shim) pump() error {
 	return nil
 }
 
-// serve alternates between a port's sides, since a packet one way often draws one back at once.
-func (s *Shim) serve(port *tun.Port) error {
-	for range batch {
-		in, errIn := port.Wire.Read()
-		if errIn == nil {
-			s.fromWire(s.loop.Now(), port, in)
-		} else if !errors.Is(errIn, tun.ErrEmpty) {
-			return errIn
+// serve alternates between a port's readable sides, so that neither data nor
+// acknowledgements wait behind the other.
+func (s *Shim) serve(port *tun.Port, wire, kernel bool) error {
+	for i := 0; i < batch && (wire || kernel); i++ {
+		var errWire, errKernel error
+		if wire {
+			wire, errWire = s.take(port, port.Wire, (*Shim).fromWire)
 		}
-		out, errOut := port.Kernel.Read()
-		switch {
-		case errOut == nil:
-			s.fromKernel(s.loop.Now(), port, out)
-		case !errors.Is(errOut, tun.ErrEmpty):
-			return errOut
-		case errIn != nil:
-			return nil
+		if kernel {
+			kernel, errKernel = s.take(port, port.Kernel, (*Shim).fromKernel)
+		}
+		if err := cmp.Or(errWire, errKernel); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// take handles one packet from a device, and reports whether there was one.
+func (s *Shim) take(port *tun.Port, from *tun.Device, handle func(*Shim, time.Duration, *tun.Port, packet.Packet)) (bool, error) {
+	p, err := from.Read()
+	if errors.Is(err, tun.ErrEmpty) {
+		return false, nil
+	}
+	if err == nil {
+		handle(s, s.loop.Now(), port, p)
+	}
+	return err == nil, err
 }
 
 func (s *Shim) fromKernel(now time.Duration, port *tun.Port, p packet.Packet) {

@@ -10,14 +10,14 @@ import (
 // and takes charge while it is not. docs/controller.md explains the rules.
 type adaptive struct {
 	law       law
-	cubic     cubic
-	cruise    cruise
-	sizer     sizer
+	*controls // nil until the first signal, to keep idle flows small
 	reduction reduction
 
 	// The present bout of loss or congestion lasts until una passes recover.
 	recover    seq.Num
 	delegating bool
+	// onlyUnproven says that the only cut so far was for a hidden loss.
+	onlyUnproven bool
 	// pipe is the window that filled the path at the last cut, and empty counts rounds beyond it with no queue.
 	pipe      float64
 	empty     int
@@ -25,6 +25,20 @@ type adaptive struct {
 
 	socket      Socket
 	askedSocket bool
+}
+
+type controls struct {
+	cubic     cubic
+	shadowCut uint64 // the last sending before cutShadow
+	cruise    cruise
+	sizer     sizer
+}
+
+// impose changes the law.
+func (a *adaptive) impose(l law) {
+	if a.law = l; a.controls == nil {
+		a.controls = &controls{}
+	}
 }
 
 // law is what limits the bytes in flight.
@@ -50,11 +64,14 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.recover = f.board.next
 		f.enter(now, Loss, reasonUnproven)
 	}
-	a.sizer.settled(f, now, o)
+	if a.controls != nil {
+		a.sizer.settled(f, now, o)
+	}
 	switch {
 	case v == randomLoss:
 		if a.law != cruiseLaw {
 			a.takeCharge(f, max(f.usedWindow(), float64(initialWindow*f.segment)))
+			a.cutShadow(f, now)
 		}
 		if f.state != Congested || a.delegating {
 			f.enter(now, Loss, reasonRandomLoss)
@@ -68,12 +85,15 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	}
 	if a.law == cruiseLaw {
 		a.cruise.settled(f, o)
+		if o.lost && o.serial > a.shadowCut {
+			a.cutShadow(f, now)
+		}
 	}
 	if !f.losses.surged(o, &f.meter) {
 		return
 	}
 	if a.law == cruiseLaw {
-		a.sizer.surged(a.cruise.surgedAt != 0 && f.meter.rounds-a.cruise.surgedAt < limitRounds/2)
+		a.sizer.surged(a.cruise.limits.recent(&f.meter))
 		a.cruise.surged(f)
 		a.enterCongested(f, now, reasonSurge)
 	} else {
@@ -81,8 +101,20 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	}
 }
 
+// cutShadow slows the CUBIC window that runs beside the cruise as its floor.
+func (a *adaptive) cutShadow(f *Flow, now time.Duration) {
+	window := f.usedWindow() / float64(f.segment)
+	if a.cubic.window > 0 {
+		window = min(window, a.cubic.window)
+	}
+	a.cubic.cut(now, window)
+	a.shadowCut = f.board.serial
+}
+
 func (a *adaptive) takeCharge(f *Flow, window float64) {
-	a.law, a.chargedAt = cruiseLaw, f.meter.rounds
+	a.impose(cruiseLaw)
+	a.onlyUnproven = false
+	a.chargedAt = f.meter.rounds
 	a.cruise = cruise{window: window}
 	a.kernelSocket(f)
 }
@@ -96,8 +128,10 @@ func (a *adaptive) kernelSocket(f *Flow) Socket {
 
 func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
 	if fresh && a.reduction.begin(f) {
+		a.onlyUnproven = a.controls == nil && why == reasonQueueLoss && !a.delegating
+		a.impose(cubicLaw)
 		a.cubic.cut(now, f.usedWindow()/float64(max(f.segment, 1)))
-		a.law, a.pipe = cubicLaw, f.meter.load*f.meter.base().Seconds()
+		a.pipe = f.meter.load * f.meter.base().Seconds()
 	}
 	a.enterCongested(f, now, why)
 }
@@ -111,30 +145,41 @@ func (a *adaptive) enterCongested(f *Flow, now time.Duration, why Reason) {
 
 func (a *adaptive) congestion(f *Flow, now time.Duration, why Reason) {
 	switch {
-	case !f.losses.lossy:
+	case !f.losses.lossy || a.law != cruiseLaw:
 		a.slowAsTCP(f, now, why, true)
 	case a.reduction.begin(f):
 		a.cruise.marked(f)
+		a.cutShadow(f, now)
 		a.enterCongested(f, now, why)
 	}
 }
 
 func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
+	if p.reordered && a.law == cubicLaw && a.onlyUnproven {
+		a.law, a.cubic, f.losses.episodes = kernelLaw, cubic{}, 0 // the one loss was no loss
+	}
+	if a.law != kernelLaw && a.cubic.window > 0 {
+		// As a floor it counts only its own share of what is delivered.
+		window, flight := a.cubic.window*float64(f.segment), float64(max(f.meter.busiest(), 1))
+		acked := float64(p.bytes) / float64(max(f.segment, 1)) * min(1, window/flight)
+		a.cubic.grow(now, f.meter.smoothed, acked, flight > 0.8*window && a.reduction.over(f))
+	}
 	switch a.law {
 	case cubicLaw:
-		used := f.meter.limited() || float64(f.meter.busiest()) > 0.8*a.cubic.window*float64(f.segment)
-		a.cubic.grow(now, f.meter.smoothed, float64(p.bytes)/float64(max(f.segment, 1)), used && a.reduction.over(f))
 		if p.roundOver {
 			a.reviewCeiling(f)
 		}
 	case cruiseLaw:
 		a.cruise.acked(f, p)
-		if !f.losses.lossy && a.cruise.phase != searching {
-			a.law, a.cubic, a.pipe = cubicLaw, cubic{}, a.cruise.pipe
-			a.cubic.cut(now, a.cruise.window/float64(f.segment)/cubicBeta)
+		if !f.losses.lossy && a.cruise.phase != searching && a.cruise.phase != draining {
+			a.law, a.pipe = cubicLaw, a.cruise.drain.pipe
+			if window := a.cruise.window / float64(f.segment); window > a.cubic.window {
+				a.cubic = cubic{}
+				a.cubic.cut(now, window/cubicBeta)
+			}
 		}
 	}
-	if f.losses.lossy && a.cruise.phase != draining {
+	if a.law == cruiseLaw && f.losses.lossy && a.cruise.phase != draining {
 		a.recover = f.board.una
 	}
 	if f.board.una.Before(a.recover) && f.state != Normal || a.delegating && f.board.sacked > 0 {
@@ -179,6 +224,7 @@ func (a *adaptive) overdue(f *Flow, now time.Duration) {
 func (a *adaptive) reconnected(f *Flow, _ time.Duration) {
 	a.delegating, a.recover = false, f.board.una
 	a.takeCharge(f, float64(leastWindow*max(f.segment, leastSegment)))
+	a.cubic = cubic{}
 }
 
 func (a *adaptive) stance(f *Flow) stance {
@@ -186,10 +232,14 @@ func (a *adaptive) stance(f *Flow) stance {
 	switch a.law {
 	case cubicLaw:
 		window := a.cubic.window * float64(max(f.segment, leastSegment))
-		s.window, s.backlog = int(min(window, maxMirror)), smallBacklog(f, window)
+		s.window = int(min(window, maxMirror))
 	case cruiseLaw:
-		s.window, s.rate = int(a.cruise.window), a.cruise.pace(f)
-		s.backlog = int(cruiseBacklog * a.cruise.window)
+		window := a.cruise.window
+		if a.cruise.contest.on {
+			// Where loss is so rare that CUBIC fills the queue, yielding to it would be worse than no shim.
+			window = max(window, a.cubic.window*float64(f.segment))
+		}
+		s.window, s.backlog, s.rate = int(window), int(cruiseBacklog*window), a.cruise.pace(f, window)
 		s.segment = a.sizer.next(f)
 		// A hole that outlasts the kernel's or the peer's window idles the path.
 		starving := f.sendable() < s.window/2

@@ -47,7 +47,7 @@ func (c *classifier) congested() bool {
 // surged reports whether the outcome shows more loss than the link's own.
 func (c *classifier) surged(o outcome, m *meter) bool {
 	queue := c.before - m.base()
-	return c.surge.settled(o, float64(m.busiest()/max(1, int(o.size))), queue > m.noise() && queue < (m.peak()-m.base())/2)
+	return c.surge.settled(o, float32(m.busiest()/max(1, o.size)), queue > m.noise() && queue < (m.peak()-m.base())/2)
 }
 
 func (c *classifier) settled(o outcome, m *meter) verdict {

@@ -41,7 +41,9 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	}
 	if f.state != Disconnected {
 		f.settle(now)
-		f.policy.acked(f, now, progress{bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, roundOver: roundOver})
+		f.policy.acked(f, now, progress{
+			bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, roundOver: roundOver, reordered: n.ambiguous,
+		})
 		if marked {
 			f.policy.congestion(f, now, reasonECN)
 		}
@@ -130,5 +132,8 @@ func (f *Flow) settle(now time.Duration) {
 		v := f.losses.settled(o, &f.meter)
 		f.dest.lossy = f.dest.lossy || v == randomLoss
 		f.policy.settled(f, now, o, v)
+		if o.lost && !f.repairing() && f.board.at(o.index).requested {
+			f.resend(now, o.index)
+		}
 	}
 }

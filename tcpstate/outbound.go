@@ -100,17 +100,20 @@ func (f *Flow) kernelResent(now time.Duration, s *packet.Segment, filledGap bool
 	return false
 }
 
-// forwardRepair lets the kernel repair, unless the segment has only just left the backlog.
+// forwardRepair lets the kernel repair, unless the segment may yet arrive.
 func (f *Flow) forwardRepair(now time.Duration, s *packet.Segment) (forwarded bool) {
 	span := s.Span()
 	forwarded = f.tail.givenUp
+	f.noteTimestamp(s) // its cut is meant, and must not be undone
 	for i := f.board.find(span.Start); i < f.board.end() && f.board.at(i).Start.Before(span.End); i++ {
-		if r := f.board.at(i); r.fate == lost || r.fate == inFlight && now-r.sentAt > f.meter.smoothed/2 {
+		if r := f.board.at(i); r.fate == lost || r.fate == inFlight && now-r.sentAt > f.meter.smoothed {
 			if f.tail.givenUp && r.Len() > span.Len() { // the kernel is probing for the path's MTU
 				f.segment = max(span.Len(), leastSegment)
 			}
 			f.board.sent(now, i, false)
 			forwarded = true
+		} else {
+			r.requested = true
 		}
 	}
 	if forwarded {

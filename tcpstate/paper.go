@@ -91,7 +91,7 @@ func (p *paper) stance(f *Flow) stance {
 		s.exposure = delegated
 	}
 	if p.window > 0 {
-		s.window, s.backlog = int(p.window), smallBacklog(f, p.window)
+		s.window = int(p.window)
 	}
 	return s
 }

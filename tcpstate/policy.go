@@ -53,6 +53,7 @@ type progress struct {
 	advanced   bool // una moved
 	duplicates int  // duplicate ACKs since it last did
 	roundOver  bool
+	reordered  bool // a segment taken for lost has turned up
 }
 
 // exposure is how much the kernel has to do with losses.
@@ -67,15 +68,17 @@ const (
 // stance is what a policy wants of the machinery.
 type stance struct {
 	exposure     exposure
-	freeze       bool    // show the kernel a zero window
-	answersMarks bool    // hide ECE from the kernel
-	batchesAcks  bool    // give the kernel few, large acknowledgements
-	lags         bool    // keep the history that shown needs
-	doubles      bool    // send each repair twice
-	window       int     // most bytes in flight
-	backlog      int     // most bytes waiting in the shim, if the window is limited
-	rate         float64 // the pace in bytes a second; zero is unpaced
-	segment      int     // payload bytes in the next segment; zero is the kernel's size
+	freeze       bool // show the kernel a zero window
+	answersMarks bool // hide ECE from the kernel
+	batchesAcks  bool // give the kernel few, large acknowledgements
+	lags         bool // keep the history that shown needs
+	doubles      bool // send each repair twice
+	window       int  // most bytes in flight
+	// backlog is the most bytes that may wait in the shim. With none, the kernel
+	// feels the window as the receiver's, and keeps its own clock and order.
+	backlog int
+	rate    float64 // the pace in bytes a second; zero is unpaced
+	segment int     // payload bytes in the next segment; zero is the kernel's size
 }
 
 const unlimited = math.MaxInt32
@@ -111,7 +114,3 @@ func (r *reduction) over(f *Flow) bool {
 
 // usedWindow returns the window that the flow has really been using.
 func (f *Flow) usedWindow() float64 { return float64(min(f.meter.busiest(), f.stance.window)) }
-
-// smallBacklog is for a window that only caps the kernel's: the kernel should
-// feel it as the receiver's window, not as a queue.
-func smallBacklog(f *Flow, window float64) int { return max(2*f.segment, int(window/8)) }

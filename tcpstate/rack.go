@@ -15,6 +15,7 @@ type rack struct {
 type outcome struct {
 	lost    bool
 	size    int
+	index   int64
 	serial  uint64
 	marked  bool
 	doubled bool          // it had two chances, so it says little about the loss rate
@@ -52,7 +53,7 @@ func (b *scoreboard) settle(now time.Duration, m *meter) (outcome, bool) {
 	b.checkAt = Never
 	for b.sendings.Len() > 0 {
 		s := *b.sendings.At(0)
-		o := outcome{size: int(s.size), serial: s.serial, marked: s.marked, doubled: s.doubled}
+		o := outcome{index: s.index, size: int(s.size), serial: s.serial, marked: s.marked, doubled: s.doubled}
 		switch r := b.at(s.index); {
 		case r == nil:
 		case r.serial != s.serial || r.fate == lost:

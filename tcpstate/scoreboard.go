@@ -20,6 +20,7 @@ const (
 type record struct {
 	seq.Range
 	serial      uint64 // of its latest sending
+	prior       uint64 // and of the one before
 	sentAt      time.Duration
 	firstSentAt time.Duration
 	rtt         time.Duration // the path's, when it was delivered
@@ -30,6 +31,8 @@ type record struct {
 	resent      bool
 	// probed records were resent without proof of loss, so an answer may be for either copy.
 	probed bool
+	// requested records were resent by the kernel too soon to be let through.
+	requested bool
 }
 
 // sending is one transmission whose outcome is open.
@@ -106,6 +109,7 @@ func (b *scoreboard) sent(now time.Duration, index int64, marked bool) {
 	b.serial++
 	b.offset += uint32(r.Len())
 	r.offset = b.offset
+	r.prior, r.requested = r.serial, false
 	r.fate, r.serial, r.sentAt, r.flight = inFlight, b.serial, now, int32(b.flight)
 	b.sendings.Push(sending{index: index, serial: b.serial, size: int32(r.Len()), marked: marked})
 }
@@ -207,6 +211,9 @@ func (b *scoreboard) deliver(now time.Duration, r *record, m *meter, n *news) {
 	early := r.resent && now-r.sentAt < m.floor()*3/4 // RFC 8985 section 6.2, step 2
 	if !r.resent {
 		r.rtt = now - r.sentAt
+	}
+	if r.probed && now-r.sentAt < m.smoothed*3/4 {
+		r.serial, early = r.prior, false // the earlier copy may be what arrived
 	}
 	if n.newest.serial == 0 || n.ambiguous && !early || early == n.ambiguous && r.serial > n.newest.serial {
 		n.newest, n.ambiguous = *r, early

@@ -26,7 +26,7 @@ type surge struct {
 	alarmed  bool    // ever
 }
 
-type ratio struct{ lost, all float64 }
+type ratio struct{ lost, all float32 }
 
 func (r *ratio) add(lost bool) {
 	if r.all++; lost {
@@ -34,7 +34,7 @@ func (r *ratio) add(lost bool) {
 	}
 }
 
-func (r ratio) value() float64 { return r.lost / max(r.all, 1) }
+func (r ratio) value() float64 { return float64(r.lost / max(r.all, 1)) }
 
 const (
 	surgeExcess = 0.12 // the test looks for this share of the survivors being lost too
@@ -52,10 +52,12 @@ const (
 var priorLoss = ratio{0.5, 5}
 
 func (s *surge) base() float64 {
-	return min(highestBase, (s.known.lost+priorLoss.lost)/(s.known.all+priorLoss.all))
+	return min(highestBase, ratio{s.known.lost + priorLoss.lost, s.known.all + priorLoss.all}.value())
 }
 
-func (s *surge) doubt(trials float64) float64 { return math.Sqrt(s.base() * (1 - s.base()) / trials) }
+func (s *surge) doubt(trials float32) float64 {
+	return math.Sqrt(s.base() * (1 - s.base()) / float64(trials))
+}
 
 // restart follows a cut of the window, made after the given sending.
 func (s *surge) restart(serial uint64) {
@@ -74,7 +76,7 @@ func (s *surge) believe(r ratio) {
 }
 
 // settled reports whether the outcome raised the alarm. roomy says that the path has a queue, and that it was not full.
-func (s *surge) settled(o outcome, round float64, roomy bool) bool {
+func (s *surge) settled(o outcome, round float32, roomy bool) bool {
 	trial := !s.inRun
 	if s.inRun = o.lost; o.serial <= s.from {
 		s.overshoot.add(o.lost)

@@ -47,6 +47,11 @@ func (f *Flow) segmentSize() int {
 // room returns how many bytes the window and the pace allow now.
 func (f *Flow) room(now time.Duration) int {
 	room := f.stance.window - f.board.flight
+	if f.stance.backlog == 0 && f.stance.window != unlimited {
+		// What the kernel sent before a cut goes too, as it would have. Held
+		// back, it would be overtaken by the kernel's repairs and taken for lost.
+		room += f.stance.window / 2
+	}
 	if f.stance.rate == 0 || room <= 0 {
 		return room
 	}
@@ -179,6 +184,9 @@ func (f *Flow) repeat(now time.Duration, whole seq.Range) {
 func (f *Flow) spent(now time.Duration, size int) {
 	f.totals.SentBytes += int64(size)
 	f.meter.current.maxFlight = max(f.meter.current.maxFlight, f.board.flight)
+	if f.board.flight+f.segment > f.stance.window {
+		f.meter.current.limited = true
+	}
 	if f.stance.rate > 0 {
 		f.paced += f.paceTime(size)
 	}

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
+	"runtime/debug"
 	"strconv"
 	"strings"
 
@@ -36,6 +38,9 @@ func runCommand() *cobra.Command {
 			}
 			if config.Ports, err = parseEach(ports, parsePort); err != nil {
 				return err
+			}
+			if os.Getenv("GOGC") == "" {
+				debug.SetGCPercent(20) // packets allocate nothing, so collections are rare and headroom is waste
 			}
 			daemon, err := shim.Attach(config)
 			if err != nil {

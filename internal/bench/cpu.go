@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"io"
 	"net"
 	"net/netip"
 	"sync/atomic"
@@ -33,7 +32,7 @@ var bare = arm{name: "bare-loop", Sender: cubic.Sender}
 func onVeth(measure func(context.Context, *testbed.Testbed, *daemon) (figures, error)) func(context.Context, arm, uint64) (figures, error) {
 	return func(ctx context.Context, a arm, _ uint64) (_ figures, err error) {
 		bed, err := testbed.New(testbed.Config{Ethernet: true, Congestion: a.Congestion, Sysctls: map[string]string{
-			"net.ipv4.ip_local_port_range": "10000 65000", "net.ipv4.tcp_tw_reuse": "1",
+			"net.ipv4.ip_local_port_range": "10000 65000", "net.ipv4.tcp_tw_reuse": "1", "net.core.somaxconn": "16384",
 		}})
 		if err != nil {
 			return nil, err
@@ -160,10 +159,12 @@ func churn(ctx context.Context, bed *testbed.Testbed, d *daemon) (figures, error
 
 func idle(ctx context.Context, bed *testbed.Testbed, d *daemon) (figures, error) {
 	const flows, settle, watch = 10000, 4 * time.Second, 5 * time.Second
-	at, stop, err := serve(ctx, bed, func(conn net.Conn) { _, _ = io.Copy(io.Discard, conn) })
+	// The far ends wait unaccepted, which halves the descriptors needed.
+	listener, err := bed.Far.Listen(ctx, trial.FirstPort)
 	if err != nil {
 		return nil, err
 	}
+	at, stop := netip.AddrPortFrom(bed.Far.Addr4, trial.FirstPort), listener.Close
 	empty := d.memory()
 	// In steps, as connections come in life: all at once would measure their buffers.
 	for i := range flows {

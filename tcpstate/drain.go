@@ -1,0 +1,101 @@
+package tcpstate
+
+import "time"
+
+// drain is one cut of the cruise window.
+type drain struct {
+	cause drainCause
+	// pipe is the window that would keep the flow's rate with no queue.
+	pipe float64
+	// What held when it began.
+	window      float64
+	base, queue time.Duration
+	immovable   int // drains in a row that left a long delay as it was
+}
+
+type drainCause uint8
+
+const (
+	byDelay drainCause = iota
+	byMark
+	bySurge
+)
+
+// markCut is the least that a mark costs (RFC 8511).
+const markCut = 0.85
+
+func (c *cruise) beginDrain(f *Flow, cause drainCause) {
+	m, d := &f.meter, &c.drain
+	rate := f.usedWindow() / max(m.smoothed, (m.smoothed+m.latest)/2).Seconds()
+	if c.phase == searching || !m.last.limited {
+		// The window has not been in use for a whole round.
+		rate = max(m.load, min(m.drainRate, 0.75*f.usedWindow()/m.base().Seconds()))
+	}
+	d.cause, d.window, d.base, d.queue = cause, max(c.window, f.usedWindow()), m.base(), m.smoothed-m.base()
+	if cause == byMark {
+		d.window *= markCut
+	}
+	d.pipe = min(d.window, rate*m.base().Seconds())
+
+	if c.phase == searching {
+		c.contest.began(d.pipe)
+	} else {
+		c.contest.began(d.window)
+	}
+
+	depth := 1 - min(0.1, float64(c.target(f))/float64(m.base())/4)
+	switch {
+	case !c.trueBase && !c.contest.on && d.pipe > float64(2*queuedSegments*f.segment):
+		depth = 0.5 // the base may include other flows' queue, and only a deep drain can tell
+	case cause == bySurge:
+		depth = 0.7
+	}
+	c.phase, c.rounds, c.step = draining, 0, 0
+	c.resize(f, depth*d.pipe)
+	m.current.serial = f.board.serial
+	f.losses.surge.restart(f.board.serial)
+}
+
+func (c *cruise) resize(f *Flow, window float64) {
+	if c.drain.cause == byDelay {
+		window += float64(f.segment) // for the receiver's delayed ACK
+	}
+	c.window = max(min(window, c.drain.window), float64(leastWindow*f.segment))
+}
+
+// refill ends the cut after one round. The next round's RTTs are those of the segments sent under it.
+func (c *cruise) refill(f *Flow) {
+	if c.drain.cause != bySurge {
+		c.resize(f, c.drain.pipe)
+		return
+	}
+	// The flight before the cut has settled, and shows how much of it congestion took.
+	s := &f.losses.surge
+	kept := min(1, max(0.2, (1-s.overshoot.value())/(1-s.base())))
+	c.drain.pipe *= kept
+	c.resize(f, 0.9*c.drain.pipe)
+	c.limits.learn(kept, c.drain.pipe, c.target(f))
+}
+
+// endDrain judges a drain by the queue that it left.
+func (c *cruise) endDrain(f *Flow, queue time.Duration) {
+	m, d := &f.meter, &c.drain
+	c.phase, c.rounds = climbing, 0
+	// A standing queue would not land on the same RTT twice.
+	c.trueBase = (m.last.mean - d.base).Abs() < max(d.base/16, m.variation)
+	if d.cause == bySurge {
+		c.contest.on, c.contest.failed = false, 0
+		return
+	}
+	standing := queue > max(allowance(m)*3/4, segmentsTime(f, 1.5))
+	c.window = max(c.window, c.contest.judge(m, standing))
+
+	if d.immovable++; queue < contestAllowances*allowance(m) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
+		d.immovable = 0
+	}
+	if d.immovable >= 3 {
+		// A delay that nothing moves is not a queue: the route has grown longer.
+		m.forgetPath()
+		*c = cruise{window: c.window}
+	}
+}
