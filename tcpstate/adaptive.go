@@ -234,12 +234,9 @@ func (a *adaptive) stance(f *Flow) stance {
 		window := a.cubic.window * float64(max(f.segment, leastSegment))
 		s.window = int(min(window, maxMirror))
 	case cruiseLaw:
-		window := a.cruise.window
-		if a.cruise.contest.on {
-			// Where loss is so rare that CUBIC fills the queue, yielding to it would be worse than no shim.
-			window = max(window, a.cubic.window*float64(f.segment))
-		}
-		s.window, s.backlog, s.rate = int(window), int(cruiseBacklog*window), a.cruise.pace(f, window)
+		a.cruise.floor = a.cubic.window * float64(f.segment)
+		window := a.cruise.limit()
+		s.window, s.backlog, s.rate = int(window), int(cruiseBacklog*window), a.cruise.pace(f)
 		s.segment = a.sizer.next(f)
 		// A hole that outlasts the kernel's or the peer's window idles the path.
 		starving := f.sendable() < s.window/2

@@ -16,16 +16,19 @@ type contest struct {
 const (
 	// failedDrains leaves a newcomer of our own kind the time to find its base RTT.
 	failedDrains = 5
-	// contestAllowances is a queue of 1.2 base RTTs, a little more than BBR's window can hold.
-	contestAllowances = 3
+	// contestAllowances is a queue of 1.6 base RTTs, more than BBR's window can hold.
+	contestAllowances = 4
 	// contestMemory is for how many rounds one failed drain is enough to resume.
 	contestMemory = 128
-	// markRounds is how long a contest passes over marks. They never stop
-	// then, as the other flow ignores them.
-	markRounds = 24
+	// holdRounds is how long a contest passes over marks, which never stop while
+	// the other flow ignores them, and over a delay that CUBIC too would cause.
+	holdRounds = 24
 	// peaceRounds with no queue end a contest. BBR's own pauses are shorter.
 	peaceRounds = 8
 )
+
+// holding reports whether a contest is in its first rounds since a drain.
+func (c *cruise) holding() bool { return c.contest.on && c.rounds < holdRounds }
 
 // began notes the start of a drain.
 func (c *contest) began(window float64) {

@@ -1,7 +1,6 @@
 package tcpstate
 
 import (
-	"math"
 	"time"
 )
 
@@ -12,6 +11,7 @@ import (
 type cruise struct {
 	phase  phase
 	window float64 // bytes
+	floor  float64 // the window of a CUBIC flow that met the same losses
 	rounds int     // in this phase
 	step   float64 // segments added in the last round
 
@@ -38,36 +38,47 @@ const (
 )
 
 // allowance is the queueing delay that the flow may add on any link.
-func allowance(m *meter) time.Duration { return max(m.base()*2/5, 4*time.Millisecond) }
+func allowance(f *Flow) time.Duration {
+	return max(f.meter.base()*2/5, 4*time.Millisecond, segmentsTime(f, queuedSegments+1, f.dest.rate))
+}
 
-// segmentsTime returns how long the flow takes to send n segments.
-func segmentsTime(f *Flow, n float64) time.Duration {
-	if f.meter.load == 0 {
+// segmentsTime returns how long n segments take at a rate, or zero if that is unknown.
+func segmentsTime(f *Flow, n, rate float64) time.Duration {
+	if rate == 0 {
 		return 0
 	}
-	return time.Duration(n * float64(f.segment) / f.meter.load * float64(time.Second))
+	return time.Duration(n * float64(f.segment) / rate * float64(time.Second))
 }
 
 // target is the queueing delay at which to drain.
 func (c *cruise) target(f *Flow) time.Duration {
 	m := &f.meter
-	target := allowance(m)
+	target := allowance(f)
 	if c.contest.on {
 		target *= contestAllowances
 	}
-	target = max(target, segmentsTime(f, queuedSegments))
+	target = max(target, segmentsTime(f, queuedSegments, m.load))
 	if c.limits.depth > 0 {
 		target = min(target, max(c.limits.depth/2, m.noise()))
 	}
 	return target
 }
 
-func (c *cruise) pace(f *Flow, window float64) float64 {
+// limit returns the window in force. Where loss is so rare that CUBIC fills the
+// queue, yielding to it would be worse than no shim.
+func (c *cruise) limit() float64 {
+	if c.contest.on && c.phase != draining {
+		return max(c.window, c.floor)
+	}
+	return c.window
+}
+
+func (c *cruise) pace(f *Flow) float64 {
 	gain := 1.25
 	if c.phase == searching {
 		gain = 1.5
 	}
-	return gain * window / f.meter.base().Seconds()
+	return gain * c.limit() / f.meter.base().Seconds()
 }
 
 func (c *cruise) settled(f *Flow, o outcome) {
@@ -77,14 +88,14 @@ func (c *cruise) settled(f *Flow, o outcome) {
 }
 
 func (c *cruise) marked(f *Flow) {
-	if c.phase != draining && (!c.contest.on || c.rounds >= markRounds) {
+	if c.phase != draining && !c.holding() {
 		c.beginDrain(f, byMark)
 	}
 }
 
 func (c *cruise) acked(f *Flow, p progress) {
 	m := &f.meter
-	if c.phase != draining && m.limited() && min(m.latest, m.smoothed)-m.base() > c.target(f) {
+	if c.phase != draining && !(c.holding() && c.floor > c.window) && m.limited() && min(m.latest, m.smoothed)-m.base() > c.target(f) {
 		c.beginDrain(f, byDelay)
 		return
 	}
@@ -105,16 +116,17 @@ func (c *cruise) acked(f *Flow, p progress) {
 	}
 }
 
-// climb adds a step that grows less than the window does, so shares converge.
+// climb adds a step. Its fixed part makes shares converge, and its proportional
+// part wins back a drain in as many rounds on any link, as BBR's probing does.
 // While the queue stays empty the path has room, and the step doubles.
 func (c *cruise) climb(f *Flow, queue time.Duration) {
 	m, segment, limit := &f.meter, float64(f.segment), c.limits.window
 	segments := c.window / segment
-	step := min(max(math.Sqrt(segments)/6, 0.5), segments/8)
+	step := min(0.6+segments/48, segments/8)
 	if c.contest.on {
 		step *= 2
 	}
-	if empty := queue < max(allowance(m)/16, m.variation/2); empty && (c.window < limit || limit == 0) {
+	if empty := queue < max(min(allowance(f), m.base())/16, m.variation/2); empty && (c.window < limit || limit == 0) {
 		fast := min(max(2*c.step, segments/32), segments/3)
 		if limit > 0 {
 			fast = min(fast, (limit-c.window)/segment)

@@ -43,7 +43,7 @@ func (c *cruise) beginDrain(f *Flow, cause drainCause) {
 		c.contest.began(d.window)
 	}
 
-	depth := 1 - min(0.1, float64(c.target(f))/float64(m.base())/4)
+	depth := 1 - min(0.07, float64(c.target(f))/float64(m.base())/4)
 	switch {
 	case !c.trueBase && !c.contest.on && d.pipe > float64(2*queuedSegments*f.segment):
 		depth = 0.5 // the base may include other flows' queue, and only a deep drain can tell
@@ -59,6 +59,9 @@ func (c *cruise) beginDrain(f *Flow, cause drainCause) {
 func (c *cruise) resize(f *Flow, window float64) {
 	if c.drain.cause == byDelay {
 		window += float64(f.segment) // for the receiver's delayed ACK
+		if segmentsTime(f, 8, f.dest.rate) > f.meter.base() {
+			window += float64(f.segment) // and for the gaps between so few segments
+		}
 	}
 	c.window = max(min(window, c.drain.window), float64(leastWindow*f.segment))
 }
@@ -87,10 +90,10 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 		c.contest.on, c.contest.failed = false, 0
 		return
 	}
-	standing := queue > max(allowance(m)*3/4, segmentsTime(f, 1.5))
+	standing := queue > allowance(f)*3/4
 	c.window = max(c.window, c.contest.judge(m, standing))
 
-	if d.immovable++; queue < contestAllowances*allowance(m) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
+	if d.immovable++; queue < contestAllowances*allowance(f) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
 		d.immovable = 0
 	}
 	if d.immovable >= 3 {
