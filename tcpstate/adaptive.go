@@ -64,7 +64,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.recover = f.board.next
 		f.enter(now, Loss, reasonUnproven)
 	}
-	if a.controls != nil {
+	if a.controls != nil && (a.sizer.proven || a.cruise.limits.window == 0) {
 		a.sizer.settled(f, now, o)
 	}
 	switch {

@@ -7,19 +7,17 @@ import "time"
 // its window back and lives with a longer queue.
 type contest struct {
 	on     bool
-	failed int     // drains in a row that left the queue standing
-	window float64 // what the flow had before them
-	lastAt int     // the last round in which it was on
+	grudge int     // rises with each drain that leaves the queue standing, and falls with the others
+	window float64 // the most that the flow had meanwhile
 	empty  int     // rounds in a row with no queue
 }
 
 const (
-	// failedDrains leaves a newcomer of our own kind the time to find its base RTT.
-	failedDrains = 5
+	failedDrain = 2
+	// contestGrudge leaves a newcomer of our own kind the time to find its base RTT.
+	contestGrudge = 5 * failedDrain
 	// contestAllowances is a queue of 1.6 base RTTs, more than BBR's window can hold.
 	contestAllowances = 4
-	// contestMemory is for how many rounds one failed drain is enough to resume.
-	contestMemory = 128
 	// holdRounds is how long a contest passes over marks, which never stop while
 	// the other flow ignores them, and over a delay that CUBIC too would cause.
 	holdRounds = 24
@@ -35,29 +33,34 @@ func (c *contest) began(window float64) {
 	switch {
 	case c.on:
 		c.window = markCut * window
-	case c.failed == 0:
+	case c.grudge == 0:
 		c.window = window
+	default:
+		c.window = max(c.window, window)
 	}
 }
 
 // judge takes the end of a drain, and returns the window to take back, if any.
-func (c *contest) judge(m *meter, standing bool) (window float64) {
-	if !standing {
-		c.on, c.failed = false, 0
-		return 0
+func (c *contest) judge(standing bool) (window float64) {
+	switch {
+	case standing:
+		c.grudge = min(c.grudge+failedDrain, 2*contestGrudge)
+	case c.on:
+		c.grudge -= 2 * failedDrain
+	default:
+		c.grudge = max(0, c.grudge-1)
 	}
-	if c.failed++; c.failed < failedDrains && (c.lastAt == 0 || m.rounds-c.lastAt > contestMemory) {
-		return 0
+	if c.on = standing && c.grudge >= contestGrudge; c.on {
+		return c.window
 	}
-	c.on = true
-	return c.window
+	return 0
 }
 
 func (c *contest) review(m *meter, queue time.Duration) {
 	if c.empty++; queue > m.noise() {
 		c.empty = 0
 	}
-	if c.on = c.on && c.empty < peaceRounds; c.on {
-		c.lastAt = m.rounds
+	if c.empty >= peaceRounds {
+		*c = contest{}
 	}
 }

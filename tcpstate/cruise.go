@@ -111,6 +111,7 @@ func (c *cruise) acked(f *Flow, p progress) {
 		c.refill(f)
 	case c.phase == draining:
 		c.endDrain(f, queue)
+	case c.limits.window > 0 && f.losses.surge.checking():
 	case c.phase == climbing && m.last.limited:
 		c.climb(f, queue)
 	}

@@ -77,7 +77,10 @@ func (c *cruise) refill(f *Flow) {
 	kept := min(1, max(0.2, (1-s.overshoot.value())/(1-s.base())))
 	c.drain.pipe *= kept
 	c.resize(f, 0.9*c.drain.pipe)
-	c.limits.learn(kept, c.drain.pipe, c.target(f))
+	if c.limits.learn(kept, c.drain.pipe, c.target(f)) {
+		// The base rate may be the policer's doing. Sending only what got through will show.
+		c.resize(f, c.window*(1-s.base()))
+	}
 }
 
 // endDrain judges a drain by the queue that it left.
@@ -87,11 +90,11 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 	// A standing queue would not land on the same RTT twice.
 	c.trueBase = (m.last.mean - d.base).Abs() < max(d.base/16, m.variation)
 	if d.cause == bySurge {
-		c.contest.on, c.contest.failed = false, 0
+		c.contest = contest{}
 		return
 	}
-	standing := queue > allowance(f)*3/4
-	c.window = max(c.window, c.contest.judge(m, standing))
+	standing := queue > allowance(f)/2
+	c.window = max(c.window, c.contest.judge(standing))
 
 	if d.immovable++; queue < contestAllowances*allowance(f) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
 		d.immovable = 0

@@ -27,9 +27,8 @@ func (c *cruise) surged(f *Flow) {
 	switch {
 	case l.series.window == 0 || c.phase != draining && s.period.all > 2*checkTrials || loss < 0.7*l.series.loss:
 		l.series.window, l.series.loss = used, s.rising.value()
-	case slowed && m.last.mean-m.base() < m.noise() && loss < hopelessLoss:
+	case slowed && m.last.mean-m.base() < m.noise() && loss < hopelessLoss && s.concede(m.rounds):
 		// Slowing down has not helped: the link itself is worse.
-		s.believe(s.period)
 		s.restart(f.board.serial)
 		*c = cruise{window: max(c.window, l.series.window/2)}
 		return
@@ -46,14 +45,16 @@ func (l *limits) recent(m *meter) bool {
 }
 
 // learn takes the share of a surge's flight that got through, and the window that this amounts to.
-func (l *limits) learn(kept, window float64, target time.Duration) {
+func (l *limits) learn(kept, window float64, target time.Duration) (policed bool) {
 	switch {
 	case kept > 0.95 && (l.full == 0 || l.full > target): // a false alarm
 	case l.full > 0:
 		l.depth = l.full
 	default:
 		l.window = max(window, 0.8*l.window)
+		return true
 	}
+	return false
 }
 
 // review forgets limits that are old or have been passed.

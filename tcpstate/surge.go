@@ -11,19 +11,20 @@ import "math"
 //
 // A run of losses counts once, so a link's bursts are no surge.
 type surge struct {
-	known     ratio // behind the base rate
-	block     ratio // trials not yet added to it
-	period    ratio // trials since the last cut
-	rising    ratio // segments since the score left zero
-	recent    ratio // segments of about the last round, runs and all
-	overshoot ratio // segments that were in flight at the last cut
-	slow      ratio // trials for creeping
-	inRun     bool
+	known     ratio  // behind the base rate
+	block     ratio  // trials not yet added to it
+	period    ratio  // trials since the last cut
+	rising    ratio  // segments since the score left zero
+	recent    ratio  // segments of about the last round, runs and all
+	overshoot ratio  // segments that were in flight at the last cut
+	slow      ratio  // trials for creeping
+	run       int32  // losses in a row
 	from      uint64 // earlier sendings belong to the old window
 
 	score    float64
 	up, down float64 // its steps for a loss and for a delivery
 	alarmed  bool    // ever
+	conceded concession
 }
 
 type ratio struct{ lost, all float32 }
@@ -45,6 +46,7 @@ const (
 	// Whatever the base, losing this much of a round is congestion.
 	hopelessLoss, hopelessTrials = 0.55, 32
 	creepTrials                  = 256
+	longestRun                   = 4 // more losses in a row are the link's burst, for a queue lets some through
 	surgeMemory                  = 2000
 	highestBase                  = 0.4
 )
@@ -61,8 +63,38 @@ func (s *surge) doubt(trials float32) float64 {
 
 // restart follows a cut of the window, made after the given sending.
 func (s *surge) restart(serial uint64) {
-	*s = surge{known: s.known, slow: s.slow, up: s.up, down: s.down, alarmed: s.alarmed, from: serial}
+	*s = surge{known: s.known, slow: s.slow, up: s.up, down: s.down, alarmed: s.alarmed, conceded: s.conceded, from: serial, run: s.run}
 }
+
+// concession is the last time that the base rate was raised to the loss of a period.
+type concession struct {
+	before ratio
+	at     int32 // round
+	barred bool
+}
+
+// concedeRounds is how soon a second concession is taken for a spiral.
+const concedeRounds = 256
+
+// concede raises the base rate to the period's loss, and reports whether it did.
+// Flows that share a policer each find that slowing down alone is no help, and
+// would raise each other's base without end. So a quick second rise undoes the first.
+func (s *surge) concede(round int) bool {
+	c := &s.conceded
+	if c.at == 0 || round-int(c.at) > concedeRounds {
+		*c = concession{before: s.known, at: int32(round)}
+		s.believe(s.period)
+		return true
+	}
+	if !c.barred {
+		c.at, c.barred = int32(round), true
+		s.believe(c.before)
+	}
+	return false
+}
+
+// checking reports whether the first comparison since the last cut is still to come.
+func (s *surge) checking() bool { return s.period.all < checkTrials/3 }
 
 // calm reports whether the outcome of the given sending is free of any sign of congestion.
 func (s *surge) calm(serial uint64) bool { return serial > s.from && s.score < surgeAlarm/2 }
@@ -77,8 +109,14 @@ func (s *surge) believe(r ratio) {
 
 // settled reports whether the outcome raised the alarm. roomy says that the path has a queue, and that it was not full.
 func (s *surge) settled(o outcome, round float32, roomy bool) bool {
-	trial := !s.inRun
-	if s.inRun = o.lost; o.serial <= s.from {
+	trial := s.run == 0
+	if s.run++; !o.lost {
+		s.run = 0
+	}
+	if s.run > longestRun {
+		return false
+	}
+	if o.serial <= s.from {
 		s.overshoot.add(o.lost)
 		return false
 	}
