@@ -40,19 +40,23 @@ type State struct {
 	// The latest flags from each side that every segment must repeat.
 	kernelFlags, peerFlags packet.Flags
 	counting               bool // peerFlags holds AccECN's counter
-	asked                  bool
-	echo                   bool // CE arrived and the peer has not yet sent CWR
-	owedCWR                uint8
-	proven                 bool // a marked segment arrived
-	unusable               bool
-	markedLost             uint8
+	// scalable senders, such as DCTCP, send even their SYN ECN-capable, and read marks their own way.
+	scalable   bool
+	asked      bool
+	echo       bool // CE arrived and the peer has not yet sent CWR
+	owedCWR    uint8
+	proven     bool // a marked segment arrived
+	unusable   bool
+	markedLost uint8
 }
 
 // Mode returns who runs ECN.
 func (e *State) Mode() Mode { return e.mode }
 
 // SawSYN notes the connection's first SYN, from either side.
-func (e *State) SawSYN(syn *packet.Segment) { e.synFlags = syn.Flags() & counter }
+func (e *State) SawSYN(syn *packet.Segment) {
+	e.synFlags, e.scalable = syn.Flags()&counter, syn.IP().ECN() != packet.NotECT
+}
 
 // Ask adds the request to the kernel's SYN, unless it has its own.
 func (e *State) Ask(syn *packet.Segment) {
@@ -87,6 +91,8 @@ func (e *State) SawSYNACK(synAck *packet.Segment) {
 
 func (e *State) classic() bool { return e.mode == Kernel || e.mode == Shim }
 
+func (e *State) answerable() bool { return e.mode == Shim || e.mode == Kernel && !e.scalable }
+
 // Received reads a segment from the peer and reports whether it echoes congestion.
 func (e *State) Received(s *packet.Segment) (congested bool) {
 	switch e.mode {
@@ -98,7 +104,7 @@ func (e *State) Received(s *packet.Segment) (congested bool) {
 		e.peerFlags, e.counting = s.Flags()&counter, true
 		return congested
 	}
-	return e.classic() && s.Has(packet.ECE)
+	return e.answerable() && s.Has(packet.ECE)
 }
 
 // Sent reads a segment from the kernel.
@@ -125,7 +131,7 @@ func (e *State) Conceal(s *packet.Segment, shimAnswers bool) {
 	switch {
 	case e.mode == Shim:
 		s.SetFlags(s.Flags() &^ setup)
-	case e.mode == Kernel && shimAnswers:
+	case e.answerable() && shimAnswers:
 		s.SetFlags(s.Flags() &^ packet.ECE)
 	}
 }

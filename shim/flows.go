@@ -17,7 +17,7 @@ type flow struct {
 	dest *destination
 	// Packets leave by port, and reach the kernel as if by arrivalPort.
 	port, arrivalPort *tun.Port
-	unrouted          bool
+	bypassed          bool // the route now leaves by an interface without the shim
 
 	due   time.Duration
 	place int // in timers, or -1
@@ -35,7 +35,8 @@ type destination struct {
 func (f *flow) ToWire(p packet.Packet) { f.shim.write(f.port.Wire, p) }
 
 func (f *flow) ToKernel(p packet.Packet) {
-	if !f.unrouted || p.SegmentSize > 0 {
+	// With no route back by the interface, rp_filter would drop the packet there.
+	if !f.Unrouted() && !f.bypassed || p.SegmentSize > 0 {
 		f.shim.write(f.arrivalPort.Kernel, p)
 	} else if f.shim.loopback.Write(p) != nil {
 		f.shim.counters.Errors++
@@ -121,7 +122,6 @@ func (s *Shim) reroute(now time.Duration) {
 
 // move points a flow at the interface with the given index, or zero for none.
 func (s *Shim) move(now time.Duration, f *flow, index int) {
-	f.unrouted = index == 0
 	for _, port := range s.ports {
 		if port.Index == index {
 			if port != f.port {
@@ -132,10 +132,11 @@ func (s *Shim) move(now time.Duration, f *flow, index int) {
 		}
 	}
 	switch {
-	case f.unrouted:
+	case s.sockets.boundTo(f.key, f.port.Index):
+	case index == 0:
 		f.RouteChanged(now, false)
-	case !s.sockets.boundTo(f.key, f.port.Index):
-		f.unrouted = true // rp_filter no longer expects the peer on the old interface
+	default:
+		f.bypassed = true
 		f.Release(now, tcpstate.Bypassed)
 	}
 }

@@ -77,7 +77,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 			f.enter(now, Loss, reasonRandomLoss)
 		}
 		a.delegating = false
-	case v == queueLoss && !f.losses.lossy:
+	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
 		// The first bouts stay hidden, though the flow slows for them. Were they
 		// random after all, the kernel would need seconds to regrow its window.
 		a.delegating = f.losses.congested()
@@ -145,7 +145,7 @@ func (a *adaptive) enterCongested(f *Flow, now time.Duration, why Reason) {
 
 func (a *adaptive) congestion(f *Flow, now time.Duration, why Reason) {
 	switch {
-	case !f.losses.lossy || a.law != cruiseLaw:
+	case a.law != cruiseLaw:
 		a.slowAsTCP(f, now, why, true)
 	case a.reduction.begin(f):
 		a.cruise.marked(f)
@@ -179,7 +179,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 			}
 		}
 	}
-	if a.law == cruiseLaw && f.losses.lossy && a.cruise.phase != draining {
+	if a.law == cruiseLaw && a.cruise.phase != draining && f.losses.lossy {
 		a.recover = f.board.una
 	}
 	if f.board.una.Before(a.recover) && f.state != Normal || a.delegating && f.board.sacked > 0 {

@@ -28,7 +28,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	f.learnPeer(s, advanced)
 	marked := f.ecn.Received(s)
 	f.tail.unanswered = 0
-	if f.state == Disconnected && now >= f.partition.answerFrom {
+	if f.state == Disconnected && now >= f.partition.answerFrom && !f.partition.noRoute {
 		f.reconnect(now)
 	}
 

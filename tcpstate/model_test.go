@@ -108,9 +108,9 @@ func (m *model) sendData(now time.Duration, at seq.Num, limit int) int {
 }
 
 func (m *model) sendAck(now time.Duration, twice ...seq.Range) {
-	h := packet.Header{Seq: m.next, Flags: packet.ACK}
+	h := packet.Header{Seq: seq.Min(m.next, seq.Max(m.una, m.edge)), Flags: packet.ACK} // as Linux does
 	if m.sack {
-		blocks := append(twice, m.held[:min(len(m.held), packet.MaxSACK)]...)
+		blocks := slices.Concat(twice, m.held[:min(len(m.held), packet.MaxSACK)])
 		h.SACK = blocks[:min(len(blocks), packet.MaxSACK)]
 	}
 	m.send(now, h, 0)

@@ -1,6 +1,7 @@
 package tcpstate
 
 import (
+	"slices"
 	"time"
 
 	"atcp/internal/packet"
@@ -18,12 +19,17 @@ func (f *Flow) kernelSent(now time.Duration, s *packet.Segment) {
 	f.kernel.ack, f.kernel.window = s.Ack(), int(s.Window())<<f.kernel.scale
 	f.peer.seq = seq.Max(f.peer.seq, s.Ack())
 	f.ecn.Sent(s)
+	if now >= f.partition.answerFrom {
+		f.partition.noRoute = false // the kernel has found one that the lookup did not
+	}
 
 	switch {
-	case span.Len() == 0 && f.state == Disconnected && span.Start.Before(f.board.una):
-		f.remindKernel(now) // a window probe or a keepalive
-	case span.Len() == 0:
+	case span.Len() == 0 && !span.Start.Before(f.veil.ack):
 		f.forwardAck(s)
+	case span.Len() == 0 && f.state == Disconnected: // a window probe or a keepalive
+		f.remindKernel(now)
+	case span.Len() == 0:
+		f.forward(s, false)
 	case span.End.Sub(f.board.una) > maxMirror || f.host.mirrored+span.End.Sub(f.mirror.end) > f.host.MaxMirrored:
 		f.out.ToWire(s.Packet)
 		f.Release(now, NoRoom)
@@ -62,6 +68,7 @@ func (f *Flow) takeData(now time.Duration, s *packet.Segment) (forwarded bool) {
 	f.noteTimestamp(s)
 	f.kernelField = s.IP().ECN()
 	f.learnSegmentSize(now, s)
+	f.clipped = f.stance.window != unlimited && !f.kernel.finished && slices.Contains(f.veil.edges[:], span.End)
 	if span.Start != f.board.next || !f.mayForward(now, s) {
 		return false
 	}
@@ -125,8 +132,9 @@ func (f *Flow) forwardRepair(now time.Duration, s *packet.Segment) (forwarded bo
 }
 
 func (f *Flow) forwardAck(s *packet.Segment) {
-	// The peer has not seen the backlog's sequence numbers.
-	s.SetSeq(seq.Min(s.Seq(), f.board.next))
+	// The kernel's number may lie in the backlog, which the peer has not seen. Under
+	// a zero window it is an old one, and the peer would ignore the acknowledgement.
+	s.SetSeq(seq.Min(f.board.next, seq.Max(f.board.highest, f.peer.edge())))
 	f.forward(s, false)
 }
 

@@ -84,6 +84,9 @@ func (f *Flow) RouteChanged(now time.Duration, routed bool) {
 	}
 }
 
+// Unrouted reports whether the flow is waiting for a route.
+func (f *Flow) Unrouted() bool { return f.partition.noRoute }
+
 // PathAnswered says that the destination seems reachable, so a disconnected
 // flow need not wait for its turn to probe.
 func (f *Flow) PathAnswered(now time.Duration) {

@@ -15,6 +15,7 @@ type sender struct {
 	kernelField packet.ECN
 	urgent      seq.Num
 	hasUrgent   bool
+	clipped     bool // the kernel's last segment was cut short by the shim's own window
 
 	announcedAt uint64 // the last sending before CWR was all sent
 	doubled     int64  // bytes of second copies
@@ -47,7 +48,7 @@ func (f *Flow) segmentSize() int {
 // room returns how many bytes the window and the pace allow now.
 func (f *Flow) room(now time.Duration) int {
 	room := f.stance.window - f.board.flight
-	if f.stance.backlog == 0 && f.stance.window != unlimited {
+	if f.stance.backlog == 0 && f.stance.window != unlimited && f.backlog() <= f.stance.window/2 && !f.owesRepair() {
 		// What the kernel sent before a cut goes too, as it would have. Held
 		// back, it would be overtaken by the kernel's repairs and taken for lost.
 		room += f.stance.window / 2
@@ -78,9 +79,14 @@ func (f *Flow) paceTime(size int) time.Duration {
 	return time.Duration(float64(size) / f.stance.rate * float64(time.Second))
 }
 
+func (f *Flow) owesRepair() bool {
+	_, found := f.board.nextRepair()
+	return found && f.repairing()
+}
+
 // mayForward reports whether new data from the kernel can go out at once and whole.
 func (f *Flow) mayForward(now time.Duration, s *packet.Segment) bool {
-	if _, repairing := f.board.nextRepair(); f.state == Disconnected || repairing && f.repairing() {
+	if f.state == Disconnected || f.owesRepair() {
 		return false
 	}
 	size := len(s.Payload())
@@ -88,15 +94,14 @@ func (f *Flow) mayForward(now time.Duration, s *packet.Segment) bool {
 	if s.SegmentSize > 0 {
 		largest = s.SegmentSize
 	}
-	return largest <= f.segmentSize() && size <= f.room(now)
+	return !f.clipped && largest <= f.segmentSize() && size <= f.room(now)
 }
 
 // transmit sends repairs and then the backlog, as far as the stance allows.
 func (f *Flow) transmit(now time.Duration) {
 	f.paceAt = Never
 	for f.state != Disconnected {
-		index, repairing := f.board.nextRepair()
-		repairing = repairing && f.repairing()
+		repairing := f.owesRepair()
 		if !repairing && f.sendable() == 0 {
 			return
 		}
@@ -106,7 +111,7 @@ func (f *Flow) transmit(now time.Duration) {
 			f.meter.current.limited = true
 			return
 		case repairing:
-			f.board.repairs.Pop()
+			index, _ := f.board.repairs.Pop()
 			f.resend(now, index)
 		default:
 			f.sendNew(now, room)
@@ -120,7 +125,11 @@ func (f *Flow) sendable() int {
 	if f.board.next == f.mirror.end {
 		return f.backlog() // a FIN needs no window
 	}
-	return max(0, min(f.backlog(), f.peer.edge().Sub(f.board.next)))
+	n := max(0, min(f.backlog(), f.peer.edge().Sub(f.board.next)))
+	if f.clipped && f.board.flight > 0 && n == f.backlog() {
+		n -= n % f.segment // the rest of that segment will follow
+	}
+	return n
 }
 
 // sendNew sends whole segments from the backlog: room's worth, and at least one.

@@ -23,7 +23,7 @@ type swallowed struct {
 	stuck   uint8
 }
 
-func (w *swallowed) any() bool { return w.timedOut || w.probed }
+func (w *swallowed) pending() bool { return w.timedOut || w.probed }
 
 // swallow notes a retransmission. It reports whether the kernel must be getting
 // acknowledgements that the shim does not see.

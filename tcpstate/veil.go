@@ -10,8 +10,9 @@ import (
 
 // veil is what the kernel has been shown.
 type veil struct {
-	ack        seq.Num // the highest given; never beyond una
-	edge       seq.Num // of the window last offered
+	ack        seq.Num    // the highest given; never beyond una
+	edge       seq.Num    // of the window last offered
+	edges      [4]seq.Num // of the last few, as the kernel read them
 	exposure   exposure
 	duplicates int // duplicate ACKs since una last moved
 
@@ -70,6 +71,10 @@ func (f *Flow) windowField(ack, edge seq.Num) uint16 {
 func (f *Flow) offered(now time.Duration, edge seq.Num) {
 	v := &f.veil
 	v.edge = edge
+	if exact := v.ack.Add(int(f.windowField(v.ack, edge)) << f.peer.scale); exact != v.edges[0] {
+		copy(v.edges[1:], v.edges[:])
+		v.edges[0] = exact
+	}
 	if frozen := f.freezing(); frozen != v.frozen {
 		v.frozenTotal, v.frozenSince, v.frozen = v.frozenFor(now), now, frozen
 	}
@@ -81,7 +86,7 @@ const acksPerRound = 7
 // holding reports whether the kernel should wait for a larger acknowledgement.
 func (f *Flow) holding() bool {
 	v := &f.veil
-	return f.stance.batchesAcks && f.state != Disconnected && f.exposure() == hidden && !v.swallowed.any() &&
+	return f.stance.batchesAcks && f.state != Disconnected && f.exposure() == hidden && !v.swallowed.pending() &&
 		v.ack != f.board.una && f.board.una.Sub(v.ack) < f.kernel.seq.Sub(v.ack)/acksPerRound
 }
 

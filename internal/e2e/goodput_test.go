@@ -1,0 +1,139 @@
+package e2e
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"atcp/emulator"
+	"atcp/emulator/testbed"
+	"atcp/internal/trial"
+	"atcp/tcpstate"
+)
+
+// together runs trials at the same time, so that they meet the same machine.
+func together(t *testing.T, trials ...trial.Trial) []*trial.Result {
+	t.Helper()
+	results := make([]*trial.Result, len(trials))
+	var group errgroup.Group
+	for i, one := range trials {
+		group.Go(func() (err error) { results[i], err = one.Run(t.Context()); return err })
+	}
+	check(t, group.Wait())
+	return results
+}
+
+// ratios returns each sender's goodput as a multiple of plain CUBIC's, on the same path and seed.
+func ratios(t *testing.T, config testbed.Config, senders ...trial.Sender) []float64 {
+	t.Helper()
+	const length = 15 * time.Second
+	var trials []trial.Trial
+	for _, s := range append(senders, plain) {
+		trials = append(trials, trial.Trial{Testbed: config, Flows: []trial.Flow{{Sender: s}}, Duration: length})
+	}
+	results := together(t, trials...)
+	var out []float64
+	for _, r := range results[:len(senders)] {
+		out = append(out, r.Flows[0].Mbps(0, length)/results[len(senders)].Flows[0].Mbps(0, length))
+	}
+	t.Logf("%v: %.2f times plain", senders, out)
+	return out
+}
+
+func TestGoodputAgainstPlain(t *testing.T) {
+	realKernel(t)
+	for _, c := range []struct {
+		name            string
+		loss            float64
+		without         string
+		adaptive, paper float64
+	}{
+		{name: "5% loss", loss: 0.05, adaptive: 8, paper: 1.7},
+		{name: "no loss", adaptive: 0.97, paper: 0.97},
+		{name: "no SACK", loss: 0.05, without: "net.ipv4.tcp_sack", adaptive: 2, paper: 1},
+		{name: "no timestamps", loss: 0.05, without: "net.ipv4.tcp_timestamps", adaptive: 8, paper: 1.7},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			config := testbed.Config{Links: emulator.Reference(c.loss), Seed: 1, Sysctls: map[string]string{"net.ipv4.tcp_ecn": "1"}}
+			if c.without != "" {
+				config.Sysctls[c.without] = "0"
+			}
+			if got := ratios(t, config, adaptive, paper); got[0] < c.adaptive || got[1] < c.paper {
+				t.Errorf("want at least %v and %v", c.adaptive, c.paper)
+			}
+		})
+	}
+}
+
+func TestSharesAFullQueueWithCubic(t *testing.T) {
+	realKernel(t)
+	const length = 30 * time.Second
+	links := emulator.Chain(4, emulator.Link{Rate: 10e6, Delay: 10 * ms, Queue: 80 * ms}, 0)
+	for _, sender := range []trial.Sender{adaptive, paper} {
+		duel := trial.Trial{Testbed: testbed.Config{Links: links}, Flows: []trial.Flow{{Sender: sender}, {Sender: plain}}, Duration: length}
+		var shares []float64
+		for _, r := range together(t, duel, duel, duel) {
+			ours := &r.Flows[0]
+			shares = append(shares, 100*ours.Mbps(0, length)/(ours.Mbps(0, length)+r.Flows[1].Mbps(0, length)))
+			if !slices.ContainsFunc(ours.Changes, func(c tcpstate.Transition) bool { return c.To == tcpstate.Congested }) {
+				t.Errorf("%s never saw the congestion: %v", sender.Policy, ours.Changes)
+			}
+		}
+		slices.Sort(shares)
+		if t.Logf("%s took %.0f%%", sender.Policy, shares); shares[1] < 30 || shares[1] > 70 {
+			t.Error("want a median from 30 to 70%")
+		}
+	}
+}
+
+func TestBothDirectionsWithShimsOnBothEnds(t *testing.T) {
+	realKernel(t)
+	for _, flags := range [][]string{nil, {"--no-offload"}, {"--policy", "paper"}} {
+		for _, ethernet := range []bool{false, true} {
+			t.Run(fmt.Sprint(flags, " ethernet ", ethernet), func(t *testing.T) {
+				t.Parallel()
+				l := newLab(t, testbed.Config{Links: shortPath(0.05), Ethernet: ethernet})
+				l.daemon(l.Near, flags...)
+				l.daemon(l.Far, flags...)
+				near, far := l.connect(l.Far.Addr6)
+				up, down := l.stream(near, far, 1e6), l.stream(far, near, 1e6)
+				up.await(3e5)
+				for _, host := range []*testbed.Host{l.Near, l.Far} {
+					eventually(t, "each end has repaired", func() bool {
+						flows := l.status(host).Flows
+						return len(flows) == 1 && flows[0].Repairs > 0
+					})
+				}
+				up.finish()
+				down.finish()
+				eventually(t, "the closed flow is forgotten", func() bool { return len(l.status(l.Near).Flows) == 0 })
+			})
+		}
+	}
+}
+
+// A break too short to be a partition still fires the kernel's timers.
+func TestKernelTimeoutCostsNoWindow(t *testing.T) {
+	realKernel(t)
+	for _, without := range []string{"net.ipv4.tcp_ecn", "net.ipv4.tcp_timestamps", "net.ipv4.tcp_sack"} {
+		const cut, heal = 2 * time.Second, 2800 * ms
+		outage := func(s trial.Sender) trial.Trial {
+			s.Congestion = "reno"
+			return trial.Trial{
+				// The small buffer keeps the flow below the path's capacity, so nothing else cuts its window.
+				Testbed: testbed.Config{Links: shortPath(0), Sysctls: map[string]string{without: "0", "net.ipv4.tcp_wmem": "4096 65536 65536"}},
+				Flows:   []trial.Flow{{Sender: s}}, Duration: 5 * time.Second, Events: trial.Partition(1, emulator.Silent, cut, heal),
+			}
+		}
+		for i, r := range together(t, outage(plain), outage(adaptive)) {
+			kernel := r.Flows[0].Kernel
+			last := kernel[len(kernel)-1]
+			if wasCut := last.Snd_ssthresh < 1<<30; last.Total_retrans == 0 || wasCut != (i == 0) {
+				t.Errorf("without %s, shim %v: threshold %d after %d retransmissions", without, i == 1, last.Snd_ssthresh, last.Total_retrans)
+			}
+		}
+	}
+}

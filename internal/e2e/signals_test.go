@@ -1,0 +1,146 @@
+package e2e
+
+import (
+	"net"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+	"golang.org/x/sys/unix"
+
+	"atcp/emulator"
+	"atcp/emulator/testbed"
+	"atcp/internal/packet"
+	"atcp/shim"
+	"atcp/tcpstate"
+)
+
+func markingPath() []emulator.Link {
+	return emulator.Chain(2, emulator.Link{Rate: 10e6, Delay: 10 * ms, Queue: 200 * ms, Mark: 20 * ms}, 0)
+}
+
+// With default settings only the shim asks for ECN, so it must run both halves.
+func TestECNBetweenDefaultHosts(t *testing.T) {
+	realKernel(t)
+	for _, policy := range []string{"adaptive", "paper"} {
+		for _, from := range []emulator.Side{emulator.Near, emulator.Far} {
+			l := newLab(t, testbed.Config{Links: markingPath(), Congestion: "reno"})
+			l.daemon(l.Near, "--policy", policy)
+			sender, receiver := l.connect(l.Far.Addr4)
+			if from == emulator.Far {
+				sender, receiver = receiver, sender
+			}
+			l.stream(sender, receiver, 5e6).finish()
+			stats, err := l.Stats(from)
+			check(t, err)
+			mode, queue := l.status(l.Near).Flows[0].ECN, stats.QueueDelay(0.5)
+			if mode != "shim" || stats.Marked == 0 || stats.QueueDrops > 0 || queue > 30*ms {
+				t.Errorf("%s, data from side %d: ECN %s, %d marks, %d drops, a queue of %v", policy, from, mode, stats.Marked, stats.QueueDrops, queue)
+			}
+		}
+	}
+}
+
+func TestECNFallsBack(t *testing.T) {
+	realKernel(t, "nft")
+	for name, c := range map[string]struct{ rule, sysctl, mode string }{
+		"peer declines":       {sysctl: "0", mode: "off"},
+		"SYN dropped":         {rule: "tcp flags & (syn|cwr) == (syn|cwr) drop", sysctl: "2", mode: "off"},
+		"SYN reset":           {rule: "tcp flags & (syn|cwr) == (syn|cwr) reject with tcp reset", sysctl: "2", mode: "off"},
+		"marked data dropped": {rule: "ip ecn != not-ect drop", sysctl: "2", mode: "shim"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			l := newLab(t, testbed.Config{Links: markingPath(), Sysctls: map[string]string{"net.ipv4.tcp_ecn": c.sysctl}})
+			if c.rule != "" {
+				l.firewall(l.Far, "input", c.rule)
+			}
+			l.daemon(l.Near)
+			l.upload(1e6).finish()
+			if f := l.status(l.Near).Flows[0]; f.ECN != c.mode || f.RepairedBytes > 2e5 {
+				t.Errorf("%+v", f)
+			}
+		})
+	}
+}
+
+// sendICMP sends the near host an error about one of its packets, from the far host.
+func (l *lab) sendICMP(kind, code uint8, quote []byte) {
+	l.t.Helper()
+	buf := gopacket.NewSerializeBuffer()
+	check(l.t, gopacket.SerializeLayers(buf, gopacket.SerializeOptions{ComputeChecksums: true},
+		&layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(kind, code)}, gopacket.Payload(quote[:28])))
+	l.sendRaw(unix.IPPROTO_ICMP, buf.Bytes())
+}
+
+// sendRaw sends the near host an IPv4 payload from the far host.
+func (l *lab) sendRaw(protocol int, payload []byte) {
+	l.t.Helper()
+	check(l.t, l.Far.Do(func() error {
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(fd)
+		return unix.Sendto(fd, payload, 0, &unix.SockaddrInet4{Addr: l.Near.Addr4.As4()})
+	}))
+}
+
+func TestICMPNeedsALiveSequenceNumber(t *testing.T) {
+	realKernel(t)
+	var latest atomic.Pointer[[]byte]
+	l := newLab(t, testbed.Config{
+		// One slow hop: a segment stays unacknowledged for long after an error about it is back.
+		Links: []emulator.Link{{Rate: 2e6, Delay: 5 * ms}}, Congestion: "reno", Sysctls: map[string]string{"net.ipv4.tcp_wmem": "4096 131072 131072", "net.ipv4.tcp_rmem": "4096 131072 131072"},
+		Observe: func(from emulator.Side, b []byte) {
+			if from == emulator.Near && len(b) > 1000 {
+				b = slices.Clone(b)
+				latest.Store(&b)
+			}
+		},
+	})
+	l.daemon(l.Near)
+	near, far := l.connect(l.Far.Addr4)
+	s := l.stream(near, far, 2e6)
+	s.await(3e5)
+
+	var stale packet.Segment
+	check(t, stale.Parse(packet.Packet{Bytes: slices.Clone(*latest.Load())}))
+	stale.SetSeq(stale.Seq() + 1<<30)
+	l.sendICMP(layers.ICMPv4TypeDestinationUnreachable, layers.ICMPv4CodeHost, stale.Bytes)
+	l.sendICMP(layers.ICMPv4TypeSourceQuench, 0, stale.Bytes)
+	time.Sleep(100 * ms)
+	before := l.status(l.Near).Flows[0]
+	if before.Reason != "opened" || before.Window != 0 {
+		t.Fatalf("after errors that quote no live number: %+v", before)
+	}
+
+	l.sendICMP(layers.ICMPv4TypeSourceQuench, 0, *latest.Load())
+	slowed := l.awaitFlow("the flow is quenched", func(f shim.FlowStatus) bool { return f.Reason == "source-quench" })
+	if slowed.State != tcpstate.Congested || slowed.Window == 0 || slowed.Window >= before.InFlight {
+		t.Errorf("before the quench: %+v\nafter: %+v", before, slowed)
+	}
+	l.sendICMP(layers.ICMPv4TypeDestinationUnreachable, layers.ICMPv4CodeHost, *latest.Load())
+	l.awaitState(tcpstate.Disconnected)
+	s.finish()
+}
+
+func TestCountsWhatItCannotRead(t *testing.T) {
+	realKernel(t)
+	l := newLab(t, testbed.Config{Links: shortPath(0)})
+	l.daemon(l.Near)
+	near, far := l.connect(l.Far.Addr4)
+	port := func(a net.Addr) layers.TCPPort { return layers.TCPPort(a.(*net.TCPAddr).Port) }
+	buf := gopacket.NewSerializeBuffer()
+	header := &layers.TCP{SrcPort: port(far.LocalAddr()), DstPort: port(near.LocalAddr()), DataOffset: 5, RST: true, Checksum: 1}
+	check(t, gopacket.SerializeLayers(buf, gopacket.SerializeOptions{}, header, gopacket.Payload(make([]byte, 2000))))
+	l.sendRaw(unix.IPPROTO_TCP, buf.Bytes()[:8])  // cut short
+	l.sendRaw(unix.IPPROTO_TCP, buf.Bytes()[:20]) // a wrong checksum
+	l.sendRaw(unix.IPPROTO_TCP, buf.Bytes())      // two fragments
+	l.stream(far, near, 1e5).finish()
+	if c := l.status(l.Near).Counters; c.Malformed != 2 || c.Fragments != 2 {
+		t.Errorf("%+v", c)
+	}
+}

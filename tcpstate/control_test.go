@@ -1,0 +1,132 @@
+package tcpstate
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"atcp/emulator"
+)
+
+func chain(link emulator.Link, loss float64) []emulator.Link { return emulator.Chain(2, link, loss) }
+
+// ofBound returns a goodput as a share of what the path's first link and its losses allow.
+func ofBound(mbps float64, links []emulator.Link) float64 {
+	bound := float64(links[0].Rate) / 1e6 * modelMSS / 1500
+	for _, l := range links {
+		bound *= 1 - l.Loss
+	}
+	return mbps / bound
+}
+
+// alone runs one endless flow, and returns it with its steady goodput.
+func alone(t *testing.T, links []emulator.Link, length time.Duration) (*pair, float64) {
+	w := newWorld(t, links, 1, Adaptive)
+	p := w.connect(allOptions, endless, 0, false)
+	w.run(length / 3)
+	_, mbps := w.goodput(length)
+	return p, mbps
+}
+
+func (w *world) dropped() float64 {
+	s := w.path.Stats(emulator.Near)
+	return float64(s.QueueDrops+s.Policed) / float64(s.Packets)
+}
+
+func TestFillsLossyPaths(t *testing.T) {
+	for _, c := range []struct {
+		link   emulator.Link
+		loss   float64
+		length time.Duration
+	}{
+		{emulator.Link{Rate: 3e6, Delay: 35 * ms, Queue: 300 * ms}, 0.02, 15 * time.Second},
+		{emulator.Link{Rate: 6e6, Delay: 5 * ms, Queue: 100 * ms}, 0.15, 9 * time.Second},
+		{emulator.Link{Rate: 1e6, Delay: 300 * ms, Queue: time.Second}, 0.08, 90 * time.Second},
+		{emulator.Link{Rate: 64e3, Delay: 60 * ms, Queue: 5 * time.Second}, 0.1, 300 * time.Second},
+	} {
+		links := chain(c.link, c.loss)
+		p, mbps := alone(t, links, c.length)
+		if got := ofBound(mbps, links); got < 0.85 || p.dropped() > 0.03 || p.near.threshold != modelWindow {
+			t.Errorf("%+v: %.2f of the bound, %.3f dropped, kernel's threshold %d", c, got, p.dropped(), p.near.threshold)
+		}
+	}
+}
+
+func TestQueueLossGoesToTheKernel(t *testing.T) {
+	p, _ := alone(t, chain(emulator.Link{Rate: 5e6, Delay: 10 * ms, Queue: 60 * ms}, 0), 15*time.Second)
+	if p.near.threshold == modelWindow || p.flow.losses.lossy || p.dropped() > 0.03 {
+		t.Errorf("the kernel's threshold is %d, lossy %v, %.3f dropped", p.near.threshold, p.flow.losses.lossy, p.dropped())
+	}
+}
+
+func TestHandsBackWhenLossEnds(t *testing.T) {
+	link := emulator.Link{Rate: 5e6, Delay: 10 * ms, Queue: 100 * ms}
+	p, _ := alone(t, chain(link, 0.05), 3*time.Second)
+	if !p.flow.losses.lossy {
+		t.Fatal("it never took charge")
+	}
+	for hop := range 2 {
+		if err := p.path.SetLink(hop, link); err != nil {
+			t.Fatal(err)
+		}
+	}
+	p.run(p.now + 10*time.Second)
+	if p.flow.losses.lossy || p.flow.stance.backlog != 0 {
+		t.Errorf("it is still in charge: %v", p.changes)
+	}
+}
+
+func TestBacksOffAPolicer(t *testing.T) {
+	for _, loss := range []float64{0, 0.05} {
+		links := chain(emulator.Link{Rate: 20e6, Delay: 15 * ms}, loss)
+		links[0].PoliceRate, links[0].PoliceBurst = 3e6, 40000
+		if p, mbps := alone(t, links, 21*time.Second); p.dropped() > 0.1 || mbps < 2.2 {
+			t.Errorf("at loss %v: %.3f dropped, %.2f Mb/s", loss, p.dropped(), mbps)
+		}
+	}
+}
+
+func TestSharesConverge(t *testing.T) {
+	links := chain(emulator.Link{Rate: 6e6, Delay: 25 * ms, Queue: 250 * ms}, 0.05)
+	w := newWorld(t, links, 1, Adaptive)
+	w.dest = &Destination{}
+	for range 4 {
+		w.connect(allOptions, endless, 0, false)
+		w.run(w.now + 2*time.Second)
+	}
+	each, sum := w.goodput(20 * time.Second)
+	if slices.Min(each) < sum/6 || ofBound(sum, links) < 0.9 || w.dropped() > 0.03 {
+		t.Errorf("%.2f Mb/s, %.3f dropped", each, w.dropped())
+	}
+}
+
+func TestShrinksSegmentsOnlyForBitErrors(t *testing.T) {
+	link := emulator.Link{Rate: 500e3, Delay: 20 * ms}
+	if p, _ := alone(t, chain(link, 0.3), time.Minute); p.flow.segmentSize() != modelMSS {
+		t.Errorf("under loss of whole packets, segments are %d bytes", p.flow.segmentSize())
+	}
+	link.BER = 2e-5
+	if p, _ := alone(t, chain(link, 0), time.Minute); !p.flow.policy.(*adaptive).sizer.proven {
+		t.Errorf("under bit errors: %+v", p.flow.policy.(*adaptive).sizer)
+	}
+}
+
+func TestProbesAreSharedAndCheap(t *testing.T) {
+	for _, rate := range []int64{9600, 5e6} {
+		w := newWorld(t, chain(emulator.Link{Rate: rate, Delay: 20 * ms, QueuePackets: 30}, 0), 1, Adaptive)
+		w.dest = &Destination{}
+		for range 3 {
+			w.connect(allOptions, endless, 0, false)
+		}
+		w.run(time.Duration(400_000 * 8 * int64(time.Second) / rate))
+		w.partition(1, emulator.Silent)
+		w.run(w.now + 20*time.Minute)
+		before := w.path.Stats(emulator.Near)
+		w.run(w.now + 10*time.Minute)
+		after := w.path.Stats(emulator.Near)
+		perSecond, share := float64(after.Packets-before.Packets)/600, float64(after.Bytes-before.Bytes)*8/600/float64(rate)
+		if perSecond == 0 || perSecond > 4.01 || share > 0.02 {
+			t.Errorf("at %d b/s: %.2f probes a second use %.3f of the link", rate, perSecond, share)
+		}
+	}
+}
