@@ -34,9 +34,9 @@ type round struct {
 	start        time.Duration
 	serial       uint64 // the latest sending before it began
 	total, least time.Duration
-	samples      int
 	delivered    int
-	maxFlight    int
+	maxFlight    int32
+	samples      int32
 	limited      bool // the shim's window or pace held data back
 
 	mean time.Duration // set once it is over
@@ -151,7 +151,7 @@ func (m *meter) endRound(now time.Duration, serial uint64) (rate float64) {
 }
 
 // busiest returns the most bytes in flight in this round and the last.
-func (m *meter) busiest() int { return max(m.current.maxFlight, m.last.maxFlight) }
+func (m *meter) busiest() int { return int(max(m.current.maxFlight, m.last.maxFlight)) }
 
 // limited reports whether the shim held data back in this round or the last.
 func (m *meter) limited() bool { return m.current.limited || m.last.limited }

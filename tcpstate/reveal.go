@@ -24,8 +24,13 @@ type mark struct {
 	seq seq.Num
 }
 
-// lagRTTs is the two base RTTs that BBR keeps in flight: any later would stall it.
-const lagRTTs = 2
+const (
+	// lagRTTs is the two base RTTs that BBR keeps in flight: any later would stall it.
+	lagRTTs = 2
+	// Under lagLoss, BBR copes with seeing every hole, and gains by hearing sooner.
+	// At 20% it takes the loss for a policer's.
+	lagLoss = 0.14
+)
 
 // reveal gives the kernel the evidence of loss that it is now to have.
 func (f *Flow) reveal(now time.Duration) {
@@ -62,7 +67,11 @@ func (l *lag) follow(now time.Duration, f *Flow) {
 		l.marks.Push(mark{now, f.kernel.seq})
 	}
 	l.shown, l.ripe = seq.Max(l.shown, f.board.una), seq.Max(l.ripe, f.board.una)
-	for l.marks.Len() > 0 && now-l.marks.At(0).at >= lagRTTs*base {
+	wait := lagRTTs * base
+	if f.losses.surge.base() < lagLoss {
+		wait = 0
+	}
+	for l.marks.Len() > 0 && now-l.marks.At(0).at >= wait {
 		l.ripe = l.marks.Pop().seq
 	}
 }

@@ -192,7 +192,7 @@ func (f *Flow) repeat(now time.Duration, whole seq.Range) {
 
 func (f *Flow) spent(now time.Duration, size int) {
 	f.totals.SentBytes += int64(size)
-	f.meter.current.maxFlight = max(f.meter.current.maxFlight, f.board.flight)
+	f.meter.current.maxFlight = max(f.meter.current.maxFlight, int32(f.board.flight))
 	if f.board.flight+f.segment > f.stance.window {
 		f.meter.current.limited = true
 	}

@@ -40,7 +40,7 @@ func runCommand() *cobra.Command {
 				return err
 			}
 			if os.Getenv("GOGC") == "" {
-				debug.SetGCPercent(20) // packets allocate nothing, so collections are rare and headroom is waste
+				debug.SetGCPercent(10) // packets allocate nothing, so collections are rare and headroom is waste
 			}
 			daemon, err := shim.Attach(config)
 			if err != nil {
