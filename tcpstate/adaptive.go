@@ -97,7 +97,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.cruise.surged(f)
 		a.enterCongested(f, now, reasonSurge)
 	} else {
-		f.losses.surge.restart(f.board.serial)
+		f.losses.surge().restart(f.board.serial)
 	}
 }
 

@@ -16,8 +16,8 @@ const (
 // one loss well below the peak says much, and one at the peak says little.
 type classifier struct {
 	// lossy says that the path loses packets that no queue explains.
-	lossy bool
-	surge surge
+	lossy    bool
+	detector *surge // nil until it is needed, to keep idle flows small
 
 	before     time.Duration // RTT of the last delivered segment
 	pending    bool          // a run of losses awaits the next delivery
@@ -44,10 +44,20 @@ func (c *classifier) congested() bool {
 	return !c.lossy && (c.episodes >= provenEpisodes || c.episodes > 0 && c.packets >= provenPackets)
 }
 
+func (c *classifier) surge() *surge {
+	if c.detector == nil {
+		c.detector = &surge{known: ratio{all: float32(min(c.packets, firstTrials))}}
+	}
+	return c.detector
+}
+
 // surged reports whether the outcome shows more loss than the link's own.
 func (c *classifier) surged(o outcome, m *meter) bool {
+	if c.detector == nil && !o.lost {
+		return false
+	}
 	queue := c.before - m.base()
-	return c.surge.settled(o, float32(m.busiest()/max(1, o.size)), queue > m.noise() && queue < (m.peak()-m.base())/2)
+	return c.surge().settled(o, float32(m.busiest()/max(1, o.size)), queue > m.noise() && queue < (m.peak()-m.base())/2)
 }
 
 func (c *classifier) settled(o outcome, m *meter) verdict {

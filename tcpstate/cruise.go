@@ -111,7 +111,7 @@ func (c *cruise) acked(f *Flow, p progress) {
 		c.refill(f)
 	case c.phase == draining:
 		c.endDrain(f, queue)
-	case c.limits.window > 0 && f.losses.surge.checking():
+	case c.limits.window > 0 && f.losses.surge().checking():
 	case c.phase == climbing && m.last.limited:
 		c.climb(f, queue)
 	}
@@ -127,7 +127,11 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 	if c.contest.on {
 		step *= 2
 	}
-	if empty := queue < max(min(allowance(f), m.base())/16, m.variation/2); empty && (c.window < limit || limit == 0) {
+	empty := max(min(allowance(f), m.base())/16, m.variation/2)
+	if m.jittery() {
+		empty = max(empty, m.base()-m.floor())
+	}
+	if queue < empty && (c.window < limit || limit == 0) {
 		fast := min(max(2*c.step, segments/32), segments/3)
 		if limit > 0 {
 			fast = min(fast, (limit-c.window)/segment)

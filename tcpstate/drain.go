@@ -53,7 +53,7 @@ func (c *cruise) beginDrain(f *Flow, cause drainCause) {
 	c.phase, c.rounds, c.step = draining, 0, 0
 	c.resize(f, depth*d.pipe)
 	m.current.serial = f.board.serial
-	f.losses.surge.restart(f.board.serial)
+	f.losses.surge().restart(f.board.serial)
 }
 
 func (c *cruise) resize(f *Flow, window float64) {
@@ -73,7 +73,7 @@ func (c *cruise) refill(f *Flow) {
 		return
 	}
 	// The flight before the cut has settled, and shows how much of it congestion took.
-	s := &f.losses.surge
+	s := f.losses.surge()
 	kept := min(1, max(0.2, (1-s.overshoot.value())/(1-s.base())))
 	c.drain.pipe *= kept
 	c.resize(f, 0.9*c.drain.pipe)
@@ -94,6 +94,11 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 		return
 	}
 	standing := queue > allowance(f)/2
+	if !standing && d.cause == byDelay && m.jittery() {
+		// Jitter that keeps packets in order grows with the load, and the pipe must cover it.
+		c.resize(f, d.pipe*float64(m.base()+queue)/float64(d.base))
+		c.trueBase = true
+	}
 	c.window = max(c.window, c.contest.judge(standing))
 
 	if d.immovable++; queue < contestAllowances*allowance(f) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {

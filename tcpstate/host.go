@@ -64,7 +64,10 @@ type Destination struct {
 // share passes on what a flow of full-size segments knows.
 func (f *Flow) share(now time.Duration) {
 	if seen := &f.dest.seen; f.segment == f.maxSegment && f.meter.quiet.value() != 0 {
-		seen.at, seen.floor, seen.base, seen.loss = now, f.meter.floor(), f.meter.base(), f.losses.surge.known
+		seen.at, seen.floor, seen.base = now, f.meter.floor(), f.meter.base()
+		if f.losses.detector != nil {
+			seen.loss = f.losses.detector.known
+		}
 	}
 }
 
@@ -72,6 +75,8 @@ func (f *Flow) share(now time.Duration) {
 func (f *Flow) inherit(now time.Duration) {
 	if seen := &f.dest.seen; seen.base != 0 && now-seen.at < 4*f.dest.rtt {
 		f.meter.least, f.meter.quiet = extreme{current: seen.floor, since: now}, extreme{current: seen.base, since: now}
-		f.losses.surge.believe(seen.loss)
+		if seen.loss.all > 0 {
+			f.losses.surge().believe(seen.loss)
+		}
 	}
 }

@@ -21,7 +21,7 @@ const (
 
 // surged answers loss above the link's own.
 func (c *cruise) surged(f *Flow) {
-	m, s, l := &f.meter, &f.losses.surge, &c.limits
+	m, s, l := &f.meter, f.losses.surge(), &c.limits
 	used, loss := f.usedWindow(), s.period.value()
 	slowed := used < 0.4*l.series.window || used <= float64((leastWindow+1)*f.segment)
 	switch {

@@ -87,6 +87,9 @@ func (m *meter) base() time.Duration {
 	return m.smoothed
 }
 
+// jittery reports whether RTTs scatter widely even with no queue.
+func (m *meter) jittery() bool { return m.base() > m.floor()+m.floor()/8 }
+
 // noise is the least delay that counts as a queue.
 func (m *meter) noise() time.Duration {
 	return min(max(m.floor()/16, 2*time.Millisecond), 8*time.Millisecond)

@@ -68,7 +68,7 @@ func (l *lag) follow(now time.Duration, f *Flow) {
 	}
 	l.shown, l.ripe = seq.Max(l.shown, f.board.una), seq.Max(l.ripe, f.board.una)
 	wait := lagRTTs * base
-	if f.losses.surge.base() < lagLoss {
+	if f.losses.surge().base() < lagLoss {
 		wait = 0
 	}
 	for l.marks.Len() > 0 && now-l.marks.At(0).at >= wait {
