@@ -54,7 +54,7 @@ func (f *flow) Changed(t tcpstate.Transition) {
 		d.disconnected[f] = struct{}{}
 	case t.From:
 		// Only the first to hear an answer wakes the others.
-		_, d.answered = d.disconnected[f]
+		d.answered = !f.Woken()
 		delete(d.disconnected, f)
 	}
 	if notify := f.shim.config.OnChange; notify != nil {
@@ -95,7 +95,7 @@ func (s *Shim) wake(now time.Duration, dest *destination) {
 		f.PathAnswered(now)
 		s.settle(f)
 	}
-	dest.disconnected, dest.answered = nil, false
+	dest.answered = false
 }
 
 // reroute finds each flow's way out after the routing table changed.

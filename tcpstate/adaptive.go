@@ -70,7 +70,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	switch {
 	case v == randomLoss:
 		if a.law != cruiseLaw {
-			a.takeCharge(f, max(f.usedWindow(), float64(initialWindow*f.segment)))
+			a.takeCharge(f, max(f.usedWindow(), float64(initialWindow*f.maxSegment)))
 			a.cutShadow(f, now)
 		}
 		if f.state != Congested || a.delegating {
@@ -223,7 +223,7 @@ func (a *adaptive) overdue(f *Flow, now time.Duration) {
 
 func (a *adaptive) reconnected(f *Flow, _ time.Duration) {
 	a.delegating, a.recover = false, f.board.una
-	a.takeCharge(f, float64(leastWindow*max(f.segment, leastSegment)))
+	a.takeCharge(f, float64(leastWindow*f.maxSegment))
 	a.cubic = cubic{}
 }
 

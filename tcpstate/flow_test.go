@@ -6,6 +6,7 @@ import (
 
 	"atcp/icmpwatch"
 	"atcp/internal/packet"
+	"atcp/internal/seq"
 )
 
 func bothPolicies(t *testing.T, test func(*timeline)) {
@@ -55,6 +56,23 @@ func TestAdaptiveRepairsWithoutTheKernel(t *testing.T) {
 	}
 	l.send(1, 2) // the kernel's own retransmission
 	l.expect()
+}
+
+// A greeting of a few bytes must not set the size of the reply's window.
+func TestSmallSegmentsLeaveAFullWindow(t *testing.T) {
+	l := newTimeline(t, Adaptive)
+	for i := range 5 {
+		l.fromKernel(packet.Header{Seq: firstByte.Add(i * segment / 5), Ack: peerByte, Flags: packet.ACK}, segment/5)
+	}
+	l.wait(lineRTT)
+	l.fromWire(packet.Header{Seq: peerByte, Ack: firstByte, Flags: packet.ACK, Window: offeredBytes, SACK: []seq.Range{{Start: firstByte.Add(segment / 5), End: at(1)}}})
+	l.wait(lineRTT)
+	l.ack(0, 1)
+	l.moved("loss unclassified-loss")
+	l.wait(time.Second)
+	l.out = nil
+	l.send(1, 9)
+	l.expect("wire 1", "wire 2", "wire 3", "wire 4", "wire 5", "wire 6", "wire 7", "wire 8")
 }
 
 func TestOverdueAckBeatsTheKernelsTimer(t *testing.T) {

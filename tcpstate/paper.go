@@ -81,7 +81,7 @@ func (p *paper) overdue(f *Flow, now time.Duration) {
 }
 
 func (p *paper) reconnected(f *Flow, _ time.Duration) {
-	*p = paper{window: float64(max(f.segment, 1)), threshold: unlimited}
+	*p = paper{window: float64(f.maxSegment), threshold: unlimited}
 }
 
 func (p *paper) stance(f *Flow) stance {

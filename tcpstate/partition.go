@@ -15,6 +15,7 @@ type partition struct {
 	remindAt   time.Duration
 	frozen     bool
 	noRoute    bool
+	eager      uint8 // probes that need not wait for their turn
 }
 
 const (
@@ -24,6 +25,7 @@ const (
 	// A flow that never filled the path knows only a lower bound on its rate.
 	unknownRateInterval = 750 * time.Millisecond
 	slowestInterval     = 10 * time.Second
+	eagerProbes         = 4
 )
 
 func (p *partition) deadline() time.Duration { return min(p.probeAt, p.remindAt) }
@@ -91,9 +93,12 @@ func (f *Flow) Unrouted() bool { return f.partition.noRoute }
 // flow need not wait for its turn to probe.
 func (f *Flow) PathAnswered(now time.Duration) {
 	if f.end == "" && f.state == Disconnected {
-		f.partition.probeAt, f.dest.nextProbe = now, now
+		f.partition.probeAt, f.partition.eager, f.dest.nextProbe = now, eagerProbes, now
 	}
 }
+
+// Woken reports whether the flow is still acting on PathAnswered.
+func (f *Flow) Woken() bool { return f.partition.eager > 0 }
 
 func (f *Flow) disconnect(now time.Duration, why Reason) {
 	f.enter(now, Disconnected, why)
@@ -133,7 +138,11 @@ func (f *Flow) partitionTick(now time.Duration) {
 		if !p.noRoute {
 			f.probePath()
 		}
-		p.probeAt = f.takeProbeTurn(now)
+		if p.eager > 1 {
+			p.eager, p.probeAt = p.eager-1, now+max(probeInterval, f.meter.smoothed)
+		} else {
+			p.eager, p.probeAt = 0, f.takeProbeTurn(now)
+		}
 	}
 	if now >= p.remindAt {
 		// The kernel keeps a frozen connection for as long as acknowledgements come.

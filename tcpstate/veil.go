@@ -57,8 +57,8 @@ func (f *Flow) offer() seq.Num {
 	}
 	edge := f.board.next.Add(max(0, f.stance.window-f.board.flight) + f.stance.backlog)
 	roundUp := 1<<f.peer.scale - 1
-	if f.stance.backlog == 0 && f.backlog() == 0 && f.board.flight < f.stance.window {
-		edge = seq.Max(edge, f.board.next.Add(f.segment)) // the kernel sends only whole segments
+	if f.backlog() == 0 && f.board.flight < f.stance.window {
+		edge = seq.Max(edge, f.board.next.Add(f.maxSegment)) // with less, the kernel waits for its probe timer
 	}
 	return seq.Min(f.peer.edge(), seq.Max(edge, f.kernel.seq).Add(roundUp))
 }

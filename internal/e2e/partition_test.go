@@ -49,6 +49,21 @@ func TestResumesAfterAMinute(t *testing.T) {
 	}
 }
 
+// Taking turns to probe, the last of these flows would wait ten seconds.
+func TestOneAnswerWakesAllFlows(t *testing.T) {
+	realKernel(t)
+	const flows, heal = 40, 12 * time.Second
+	crowd := trial.Trial{
+		Testbed: testbed.Config{Links: emulator.Reference(0)}, Flows: slices.Repeat([]trial.Flow{{Sender: adaptive}}, flows),
+		Duration: heal + 4*time.Second, Events: trial.Partition(2, emulator.Silent, 3*time.Second, heal),
+	}
+	for i, f := range together(t, crowd)[0].Flows {
+		if _, ok := f.Resumed(heal); !ok {
+			t.Errorf("flow %d did not resume: %v", i, f.Changes)
+		}
+	}
+}
+
 // impatient hosts give up on a connection after about three seconds.
 func impatient() map[string]string {
 	return map[string]string{"net.ipv4.tcp_retries2": "3", "net.ipv4.conf.all.rp_filter": "1"}
