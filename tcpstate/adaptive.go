@@ -16,6 +16,8 @@ type adaptive struct {
 	// The present bout of loss or congestion lasts until una passes recover.
 	recover    seq.Num
 	delegating bool
+	// restarting lasts until the flight that a partition took has been repaired.
+	restarting bool
 	// onlyUnproven says that the only cut so far was for a hidden loss.
 	onlyUnproven bool
 	// pipe is the window that filled the path at the last cut, and empty counts rounds beyond it with no queue.
@@ -155,6 +157,7 @@ func (a *adaptive) congestion(f *Flow, now time.Duration, why Reason) {
 }
 
 func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
+	a.restarting = a.restarting && f.backlog()+f.board.repairs.Len() > 0
 	if p.reordered && a.law == cubicLaw && a.onlyUnproven {
 		a.law, a.cubic, f.losses.episodes = kernelLaw, cubic{}, 0 // the one loss was no loss
 	}
@@ -222,13 +225,18 @@ func (a *adaptive) overdue(f *Flow, now time.Duration) {
 }
 
 func (a *adaptive) reconnected(f *Flow, _ time.Duration) {
-	a.delegating, a.recover = false, f.board.una
+	a.delegating, a.restarting, a.recover = false, true, f.board.una
 	a.takeCharge(f, float64(leastWindow*f.maxSegment))
 	a.cubic = cubic{}
 }
 
 func (a *adaptive) stance(f *Flow) stance {
 	s := invisible
+	if a.socket == RateBased && !f.sack && f.losses.lossy && !a.restarting {
+		// With nothing to show it but late cumulative ACKs, BBR does better by itself.
+		s.exposure = delegated
+		return s
+	}
 	switch a.law {
 	case cubicLaw:
 		window := a.cubic.window * float64(max(f.segment, leastSegment))

@@ -110,8 +110,8 @@ func (f *Flow) kernelResent(now time.Duration, s *packet.Segment, filledGap bool
 // forwardRepair lets the kernel repair, unless the segment may yet arrive.
 func (f *Flow) forwardRepair(now time.Duration, s *packet.Segment) (forwarded bool) {
 	span := s.Span()
-	forwarded = f.tail.givenUp
-	f.noteTimestamp(s) // its cut is meant, and must not be undone
+	forwarded = f.tail.givenUp || !f.sack // without SACK the shim knows no better
+	f.noteTimestamp(s)                    // its cut is meant, and must not be undone
 	for i := f.board.find(span.Start); i < f.board.end() && f.board.at(i).Start.Before(span.End); i++ {
 		if r := f.board.at(i); r.fate == lost || r.fate == inFlight && now-r.sentAt > f.meter.smoothed {
 			if f.tail.givenUp && r.Len() > span.Len() { // the kernel is probing for the path's MTU

@@ -87,6 +87,10 @@ func (f *Flow) overdue(now time.Duration) {
 	if f.stance = f.policy.stance(f); f.repairing() {
 		f.probeTail(now)
 	}
+	// A burst of loss can outlast two segments, on either way. Probes cost little, so each silence doubles them.
+	for range 1<<min(t.unanswered, silentProbes) - 2 {
+		f.probePath()
+	}
 }
 
 // probeTail sends up to two segments, whatever the window. They are new ones or
