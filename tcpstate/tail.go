@@ -87,6 +87,9 @@ func (f *Flow) overdue(now time.Duration) {
 	if f.stance = f.policy.stance(f); f.repairing() {
 		f.probeTail(now)
 	}
+	if !f.sack {
+		return // the answer to a probe would pass for a duplicate ACK
+	}
 	// A burst of loss can outlast two segments, on either way. Probes cost little, so each silence doubles them.
 	for range 1<<min(t.unanswered, silentProbes) - 2 {
 		f.probePath()

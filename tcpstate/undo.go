@@ -62,8 +62,8 @@ func (f *Flow) advance() (echo bool) {
 	if echo = w.timedOut && f.timestamps; echo {
 		// An echo from before the retransmission undoes the timeout (RFC 3522).
 		f.peer.tsEcr = seq.Min(f.peer.tsEcr, w.timeoutTS-1)
-	} else if w.timedOut && una.After(w.timeoutEnd) {
-		// F-RTO (RFC 5682) needs two steps, and room for new data after the first.
+	} else if w.timedOut && !f.sack && una.After(w.timeoutEnd) {
+		// Without SACK, F-RTO (RFC 5682) needs two steps, and room for new data after the first.
 		f.forge(w.timeoutEnd, seq.Min(f.peer.edge(), f.kernel.seq.Add(2*f.segment)), nil)
 	}
 	w.timedOut = false

@@ -86,8 +86,15 @@ const acksPerRound = 7
 // holding reports whether the kernel should wait for a larger acknowledgement.
 func (f *Flow) holding() bool {
 	v := &f.veil
-	return f.stance.batchesAcks && f.state != Disconnected && f.exposure() == hidden && !v.swallowed.pending() &&
-		v.ack != f.board.una && f.board.una.Sub(v.ack) < f.kernel.seq.Sub(v.ack)/acksPerRound
+	w, una := &v.swallowed, f.board.una
+	switch {
+	case v.ack == una || f.state == Disconnected || f.exposure() != hidden:
+		return false
+	case w.timedOut && !f.timestamps:
+		// Only an ACK for data that it did not resend can undo the timeout.
+		return !una.After(w.timeoutEnd) && f.kernel.seq.After(w.timeoutEnd)
+	}
+	return f.stance.batchesAcks && !w.pending() && una.Sub(v.ack) < f.kernel.seq.Sub(v.ack)/acksPerRound
 }
 
 // present passes a peer's segment to the kernel, edited, or withholds it.

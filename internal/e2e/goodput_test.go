@@ -119,20 +119,23 @@ func TestBothDirectionsWithShimsOnBothEnds(t *testing.T) {
 func TestKernelTimeoutCostsNoWindow(t *testing.T) {
 	realKernel(t)
 	for _, without := range []string{"net.ipv4.tcp_ecn", "net.ipv4.tcp_timestamps", "net.ipv4.tcp_sack"} {
-		const cut, heal = 2 * time.Second, 2800 * ms
+		const cut, heal = time.Second, 1800 * ms
 		outage := func(s trial.Sender) trial.Trial {
 			s.Congestion = "reno"
 			return trial.Trial{
-				// The small buffer keeps the flow below the path's capacity, so nothing else cuts its window.
-				Testbed: testbed.Config{Links: shortPath(0), Sysctls: map[string]string{without: "0", "net.ipv4.tcp_wmem": "4096 65536 65536"}},
-				Flows:   []trial.Flow{{Sender: s}}, Duration: 5 * time.Second, Events: trial.Partition(1, emulator.Silent, cut, heal),
+				// The peer's small window keeps the flow below the path's capacity, so nothing else cuts its window.
+				Testbed: testbed.Config{Links: shortPath(0), Sysctls: map[string]string{without: "0", "net.ipv4.tcp_rmem": "4096 32768 32768"}},
+				Flows:   []trial.Flow{{Sender: s}}, Duration: 4 * time.Second, Events: trial.Partition(1, emulator.Silent, cut, heal),
 			}
 		}
 		for i, r := range together(t, outage(plain), outage(adaptive)) {
 			kernel := r.Flows[0].Kernel
 			last := kernel[len(kernel)-1]
-			if wasCut := last.Snd_ssthresh < 1<<30; last.Total_retrans == 0 || wasCut != (i == 0) {
-				t.Errorf("without %s, shim %v: threshold %d after %d retransmissions", without, i == 1, last.Snd_ssthresh, last.Total_retrans)
+			// Plain TCP is the control, except that without SACK it sometimes undoes the timeout itself.
+			wasCut, shimmed := last.Snd_ssthresh < 1<<30, i == 1
+			if last.Total_retrans == 0 || shimmed && wasCut || !shimmed && !wasCut && without != "net.ipv4.tcp_sack" {
+				t.Errorf("without %s, shim %v: threshold %d after %d retransmissions; %v",
+					without, shimmed, last.Snd_ssthresh, last.Total_retrans, r.Flows[0].Changes)
 			}
 		}
 	}
