@@ -19,6 +19,9 @@ type paper struct {
 	lost, sent int     // in this round
 }
 
+// quietSegments with no random loss make the next loss at a full queue congestion again.
+const quietSegments = 200
+
 func (p *paper) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	p.sent++
 	if o.lost {
@@ -27,7 +30,7 @@ func (p *paper) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	// The paper counts on ECN in every router. Without it, a full queue or a
 	// policer is told from the losses themselves.
 	heavy := v != noVerdict && p.lost >= initialWindow && 3*p.lost > p.sent
-	if v == queueLoss && !f.losses.lossy || heavy {
+	if v == queueLoss && (!f.losses.lossy || f.losses.packets >= quietSegments) || heavy {
 		p.delegating, p.recover = true, f.board.next
 		p.congestion(f, now, reasonQueueLoss)
 	}
@@ -68,8 +71,13 @@ func (p *paper) congestion(f *Flow, now time.Duration, why Reason) {
 	f.enter(now, Congested, why)
 	// The kernel ignores Source Quench and any ECN that it did not negotiate,
 	// and BBR ignores all ECN. So the shim's window halves too (RFC 3168 section 6.1.2).
-	if (why != reasonQueueLoss || p.window > 0) && p.reduction.begin(f) {
-		p.window = max(float64(2*f.segment), f.usedWindow()/2)
+	// After a loss it only backs the kernel up, whose cut a repair by the shim may undo.
+	keep := 0.5
+	if why == reasonQueueLoss {
+		keep = cubicBeta
+	}
+	if (why != reasonQueueLoss || p.window > 0 || f.losses.packets >= quietSegments) && p.reduction.begin(f) {
+		p.window = max(float64(2*f.segment), keep*f.usedWindow())
 		p.threshold = p.window
 	}
 }
