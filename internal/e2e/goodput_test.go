@@ -26,18 +26,24 @@ func together(t *testing.T, trials ...trial.Trial) []*trial.Result {
 	return results
 }
 
-// ratios returns each sender's goodput as a multiple of plain CUBIC's, on the same path and seed.
-func ratios(t *testing.T, config testbed.Config, senders ...trial.Sender) []float64 {
+// ratios returns each sender's mean goodput as a multiple of plain CUBIC's, on the same path and seeds.
+func ratios(t *testing.T, config testbed.Config, seeds uint64, senders ...trial.Sender) []float64 {
 	t.Helper()
 	const length = 15 * time.Second
+	all := append(slices.Clone(senders), plain)
 	var trials []trial.Trial
-	for _, s := range append(senders, plain) {
-		trials = append(trials, trial.Trial{Testbed: config, Flows: []trial.Flow{{Sender: s}}, Duration: length})
+	for config.Seed = 1; config.Seed <= seeds; config.Seed++ {
+		for _, s := range all {
+			trials = append(trials, trial.Trial{Testbed: config, Flows: []trial.Flow{{Sender: s}}, Duration: length})
+		}
 	}
-	results := together(t, trials...)
+	sums := make([]float64, len(all))
+	for i, r := range together(t, trials...) {
+		sums[i%len(all)] += r.Flows[0].Mbps(0, length)
+	}
 	var out []float64
-	for _, r := range results[:len(senders)] {
-		out = append(out, r.Flows[0].Mbps(0, length)/results[len(senders)].Flows[0].Mbps(0, length))
+	for _, sum := range sums[:len(senders)] {
+		out = append(out, sum/sums[len(senders)])
 	}
 	t.Logf("%v: %.2f times plain", senders, out)
 	return out
@@ -49,19 +55,20 @@ func TestGoodputAgainstPlain(t *testing.T) {
 		name            string
 		loss            float64
 		without         string
+		moreSeeds       uint64 // where single runs vary widely
 		adaptive, paper float64
 	}{
 		{name: "5% loss", loss: 0.05, adaptive: 8, paper: 1.7},
 		{name: "no loss", adaptive: 0.97, paper: 0.97},
-		{name: "no SACK", loss: 0.05, without: "net.ipv4.tcp_sack", adaptive: 2, paper: 1},
+		{name: "no SACK", loss: 0.05, without: "net.ipv4.tcp_sack", moreSeeds: 4, adaptive: 2, paper: 1},
 		{name: "no timestamps", loss: 0.05, without: "net.ipv4.tcp_timestamps", adaptive: 8, paper: 1.7},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			config := testbed.Config{Links: emulator.Reference(c.loss), Seed: 1, Sysctls: map[string]string{"net.ipv4.tcp_ecn": "1"}}
+			config := testbed.Config{Links: emulator.Reference(c.loss), Sysctls: map[string]string{"net.ipv4.tcp_ecn": "1"}}
 			if c.without != "" {
 				config.Sysctls[c.without] = "0"
 			}
-			if got := ratios(t, config, adaptive, paper); got[0] < c.adaptive || got[1] < c.paper {
+			if got := ratios(t, config, 1+c.moreSeeds, adaptive, paper); got[0] < c.adaptive || got[1] < c.paper {
 				t.Errorf("want at least %v and %v", c.adaptive, c.paper)
 			}
 		})
