@@ -32,10 +32,7 @@ func (v *veil) frozenFor(now time.Duration) time.Duration {
 }
 
 func (f *Flow) exposure() exposure {
-	switch {
-	case f.tail.givenUp:
-		return delegated
-	case len(f.mirror.gaps) > 0: // only the kernel has those bytes
+	if f.tail.givenUp || len(f.mirror.gaps) > 0 { // only the kernel has a gap's bytes
 		return delegated
 	}
 	return f.stance.exposure
