@@ -1,7 +1,6 @@
 package emulator
 
 import (
-	"cmp"
 	"math"
 	"math/rand/v2"
 	"time"
@@ -10,118 +9,160 @@ import (
 	"atcp/internal/queue"
 )
 
-// lane is one direction of a hop.
+type hop struct {
+	Hop
+	partition Partition
+	lanes     [2]lane // by the side that packets come from
+}
+
+// lane is the state of one direction of a hop.
 type lane struct {
 	waiting      queue.Ring[frame]
 	waitingBytes int
+	jumpers      int // packets still to go to the head of the queue
 	sending      bool
-	lastArrival  time.Duration
-	inBurst      bool
 	spent        float64 // bytes missing from the policer's bucket
 	policedAt    time.Duration
-	random       *rand.Rand
+	codel        codel
+	replay       replay
+	flight       flight
+
+	random                      *rand.Rand
+	losses                      losses
+	corrupt, duplicate, reorder coin
+	inOrder                     int // packets since one skipped the delay
 }
 
-func newLane(seed uint64, index int) lane {
+func newRandom(seed uint64, index int) *rand.Rand {
 	// Neighbouring seeds must not give related streams.
 	mix := rand.NewPCG(seed, uint64(index))
-	return lane{random: rand.New(rand.NewPCG(mix.Uint64(), mix.Uint64()))}
+	return rand.New(rand.NewPCG(mix.Uint64(), mix.Uint64()))
 }
 
 // enter offers a frame to a hop's queue.
 func (p *Path) enter(now time.Duration, i int, f frame) {
-	h, stats := &p.hops[i], &p.stats[f.from]
-	l := &h.lanes[f.from]
-	switch {
+	h, stats := &p.hops[i], p.statsOf(&f)
+	l, link := &h.lanes[f.from], h.from(f.from)
+	switch node := i + int(f.from); {
 	case h.partition != Connected:
 		if h.partition == Unreachable {
-			p.reject(now, i, f, 0)
+			p.reject(now, node, f, noRoute, 0)
 		}
 		p.drop(f, &stats.Partitioned)
-	case h.MTU > 0 && len(f.data) > h.MTU:
-		p.reject(now, i, f, h.MTU)
+	case link.MTU > 0 && f.size > link.MTU:
+		p.reject(now, node, f, tooBig, link.MTU)
 		p.drop(f, &stats.TooBig)
-	case !l.conforms(now, &h.Link, len(f.data)):
+	case !l.conforms(now, link, f.size):
 		p.drop(f, &stats.Policed)
-	case l.full(&h.Link, len(f.data)):
+	case l.full(now, link, f.size):
 		p.drop(f, &stats.QueueDrops)
 	default:
-		if h.Mark > 0 && h.sendTime(l.waitingBytes) > h.Mark && mark(f.data) {
-			stats.Marked++
+		if link.Mark > 0 && link.drainTime(l.waitingBytes) > link.Mark {
+			mark(f.data, stats)
 		}
 		f.queuedAt = now
-		l.waiting.Push(f)
-		l.waitingBytes += len(f.data)
+		l.add(f, link, stats)
 		p.serve(now, i)
 	}
+}
+
+func (l *lane) add(f frame, link *Link, stats *Stats) {
+	l.waitingBytes += f.size
+	switch {
+	case l.jumpers == 0 || f.data == nil:
+		l.waiting.Push(f)
+		return
+	case l.waiting.Len() == 0:
+		// With nothing to overtake, this one waits as long as the jumpers and their ACKs would take.
+		f.held, l.jumpers = time.Duration(min(2*float64(l.jumpers)*float64(link.sendTime(f.size)), float64(maxTime))), 0
+	default:
+		l.jumpers--
+	}
+	stats.Reordered++
+	l.waiting.PushFront(f)
 }
 
 // serve starts the next transmission on each of a hop's idle channels.
 func (p *Path) serve(now time.Duration, i int) {
 	h := &p.hops[i]
 	for from := range h.lanes {
-		l, opposite := &h.lanes[from], &h.lanes[1-from]
+		l, link, opposite := &h.lanes[from], h.from(Side(from)), &h.lanes[1-from]
 		if l.sending || l.waiting.Len() == 0 {
 			continue
 		}
-		if h.HalfDuplex && (opposite.sending ||
+		if (h.Up.HalfDuplex || h.Down.HalfDuplex) && (opposite.sending ||
 			opposite.waiting.Len() > 0 && opposite.waiting.At(0).queuedAt < l.waiting.At(0).queuedAt) {
 			continue
 		}
-		f := l.waiting.Pop()
-		l.waitingBytes -= len(f.data)
-		l.sending = true
+		f := p.dequeue(now, l, link)
 		f.waited += now - f.queuedAt
-		p.events.Push(now+h.sendTime(len(f.data)), event{frame: f, hop: i})
+		l.sending = true
+		done := now + link.sendTime(f.size)
+		if link.Trace != nil {
+			done = l.replay.finish(now, link.Trace, &f)
+		}
+		p.events.Push(done, event{kind: sent, frame: f, index: i})
+	}
+}
+
+// dequeue always finds a frame, because CoDel spares the last one.
+func (p *Path) dequeue(now time.Duration, l *lane, link *Link) frame {
+	for {
+		f := l.waiting.Pop()
+		l.waitingBytes -= f.size
+		if !l.codel.signals(now, now-f.queuedAt, l.waitingBytes, link.CoDel) || mark(f.data, p.statsOf(&f)) {
+			return f
+		}
+		p.drop(f, &p.statsOf(&f).QueueDrops)
 	}
 }
 
 // sent decides the fate of a frame whose last bit has left.
 func (p *Path) sent(now time.Duration, i int, f frame) {
-	h := &p.hops[i]
-	l := &h.lanes[f.from]
+	h, stats := &p.hops[i], p.statsOf(&f)
+	l, link := &h.lanes[f.from], h.from(f.from)
 	l.sending = false
 	p.serve(now, i)
-	if l.loses(&h.Link, len(f.data)) {
-		p.drop(f, &p.stats[f.from].Lost)
+	if f.data == nil {
 		return
 	}
-	at := now + h.Delay
-	if h.Jitter > 0 {
-		at += time.Duration(l.random.Int64N(2*int64(h.Jitter)+1)) - h.Jitter
+	damaged := link.BER > 0 && chance(l.random, 1-math.Pow(1-link.BER, float64(8*f.size)))
+	if l.losses.next(link, l.random) && !(link.MarkLoss && mark(f.data, stats)) || damaged {
+		p.drop(f, &stats.Lost)
+		return
 	}
-	at = max(at, l.lastArrival)
-	l.lastArrival = at
-	if l.chance(h.Reorder) {
-		at += h.ReorderDelay
+	at := now
+	if l.inOrder+1 >= link.Gap && l.reorder.toss(l.random, link.Reorder, link.ReorderCorrelation) {
+		l.inOrder = 0
+		stats.Reordered++
+	} else {
+		l.inOrder++
+		at = l.flight.arrival(now, link, f.size, l.random)
 	}
-	p.events.Push(at, event{frame: f, hop: i, arrived: true})
-	if l.chance(h.Duplicate) {
-		f.data = p.clone(f.data)
-		p.events.Push(at, event{frame: f, hop: i, arrived: true})
+	at, f.held = at+f.held, 0
+	if chance(l.random, link.Late) {
+		at += link.LateBy
+		stats.Reordered++
 	}
+	if l.duplicate.toss(l.random, link.Duplicate, link.DuplicateCorrelation) {
+		twin := f
+		twin.data = p.clone(f.data)
+		p.launch(at, i, twin)
+		stats.Duplicated++
+	}
+	if l.corrupt.toss(l.random, link.Corrupt, link.CorruptCorrelation) {
+		bit := l.random.IntN(8 * f.size)
+		f.data[bit/8] ^= 1 << (bit % 8)
+		stats.Corrupted++
+	}
+	p.launch(at, i, f)
 }
 
-func (l *lane) chance(p float64) bool { return p > 0 && l.random.Float64() < p }
-
-func (l *lane) loses(link *Link, size int) bool {
-	damaged := link.BER > 0 && l.chance(1-math.Pow(1-link.BER, float64(8*size)))
-	switch {
-	case link.Burst <= 1:
-		return l.chance(link.Loss) || damaged
-	case l.inBurst:
-		l.inBurst = !l.chance(1 / link.Burst)
-	default:
-		l.inBurst = l.chance(link.Loss / (1 - link.Loss) / link.Burst)
-	}
-	return l.inBurst || damaged
-}
-
-func (l *lane) full(link *Link, size int) bool {
-	if l.waiting.Len() >= cmp.Or(link.QueuePackets, defaultQueuePackets) {
+func (l *lane) full(now time.Duration, link *Link, size int) bool {
+	if l.waiting.Len()+l.flight.waiting(now) >= link.queuePackets() {
 		return true
 	}
-	return link.Queue > 0 && l.waiting.Len() > 0 && link.sendTime(l.waitingBytes+size) > link.Queue
+	return link.Queue > 0 && l.waiting.Len() > 0 && link.drainTime(l.waitingBytes+size) > link.Queue
 }
 
 // conforms takes size bytes from the policer's bucket, if it has them.
@@ -138,12 +179,15 @@ func (l *lane) conforms(now time.Duration, link *Link, size int) bool {
 	return true
 }
 
-// mark sets CE on an ECN-capable packet that does not have it yet.
-func mark(b []byte) bool {
+// mark sets CE, and reports whether the packet is ECN-capable.
+func mark(b []byte, stats *Stats) bool {
 	ip, err := packet.ParseIP(b)
-	if err != nil || ip.ECN() == packet.NotECT || ip.ECN() == packet.CE {
+	if err != nil || ip.ECN() == packet.NotECT {
 		return false
 	}
-	ip.SetECN(packet.CE)
+	if ip.ECN() != packet.CE {
+		ip.SetECN(packet.CE)
+		stats.Marked++
+	}
 	return true
 }

@@ -7,84 +7,196 @@ import (
 	"time"
 )
 
-// Link describes one hop. Each direction has its own queue and its own random draws.
-// The zero value is a perfect, instant link.
+// Link describes one direction of a hop. The zero value is perfect and instant.
+// Shares and correlations run from 0 to 1. ParseLink builds one from netem's words.
 type Link struct {
-	Rate  int64         // bits of IP packet a second; zero is unlimited
-	Delay time.Duration // one way
-	// Jitter varies Delay uniformly by up to this much either way. It keeps packets in order.
-	Jitter time.Duration
-	// HalfDuplex makes both directions take turns on one channel, oldest packet first.
+	Rate int64 // bits of IP packet a second; zero is unlimited
+	// Overhead is added to each packet's size. With CellSize, the sum is sent in
+	// whole cells, each with CellOverhead more.
+	Overhead, CellSize, CellOverhead int
+	// Trace, if set, takes the place of Rate.
+	Trace *Trace
+	// HalfDuplex, in either direction, makes both take turns on one channel, oldest packet first.
 	HalfDuplex bool
 	MTU        int // larger packets draw a packet-too-big error; zero is unlimited
 
-	Loss float64 // share of packets lost, after they used the channel
-	// Burst, if above 1, is the mean length of a run of losses (a two-state Gilbert-Elliott model).
-	Burst float64
-	BER   float64 // chance that a bit flips; a damaged packet is dropped
+	Delay time.Duration
+	// Jitter spreads Delay. As in netem, it reorders packets only on a link with no rate.
+	Jitter           time.Duration
+	Distribution     Distribution
+	DelayCorrelation float64
+	Slot             Slot
 
-	Reorder      float64       // share of packets held back for later ones to overtake
-	ReorderDelay time.Duration // how long they are held
-	Duplicate    float64       // share of packets delivered twice
+	// Loss is the share of packets lost at random. Every loss has used the channel.
+	Loss, LossCorrelation float64
+	Gilbert               Gilbert
+	FourState             FourState
+	// MarkLoss sets CE on an ECN-capable packet that one of those three would lose.
+	MarkLoss bool
+	BER      float64 // chance that a bit flips; a damaged packet is dropped
 
-	// Queue is the most that may wait, as sending time at Rate; one packet may always wait.
+	Corrupt, CorruptCorrelation     float64 // share delivered with one bit flipped
+	Duplicate, DuplicateCorrelation float64 // share delivered twice
+	// Reorder is the share that skips the delay, once Gap-1 packets in a row have not.
+	Reorder, ReorderCorrelation float64
+	Gap                         int
+	// Late is the share held back by LateBy, for later packets to overtake.
+	Late   float64
+	LateBy time.Duration
+
+	// Queue is the most that may wait, as sending time; one packet may always wait.
 	// Zero leaves the limit to QueuePackets.
-	Queue        time.Duration
-	QueuePackets int // most packets that may wait; zero means 1000
+	Queue time.Duration
+	// QueuePackets is the most packets that may wait. Zero means 1000, or 100,000 with Queue or Trace.
+	QueuePackets int
 	// Mark sets CE on an ECN-capable packet that finds more than this waiting; zero never marks.
-	Mark time.Duration
+	Mark  time.Duration
+	CoDel CoDel
 
 	PoliceRate  int64 // bits a second that a token bucket lets in; zero has no policer
 	PoliceBurst int   // the bucket's size in bytes
+
+	// Seed, if Seeded, takes the place of the path's seed for this link's draws.
+	Seed   uint64
+	Seeded bool
 }
 
-const defaultQueuePackets = 1000
+// Hop joins two nodes. Up carries packets away from Near, and Down towards it.
+type Hop struct{ Up, Down Link }
 
-func (l Link) validate() error {
+// Both returns a hop that is the same either way.
+func Both(link Link) Hop { return Hop{link, link} }
+
+func (h *Hop) from(side Side) *Link {
+	if side == Near {
+		return &h.Up
+	}
+	return &h.Down
+}
+
+// Limits of a path.
+const (
+	// MaxHops is half of Linux's default TTL.
+	MaxHops = 32
+
+	maxQueuePackets = 1_000_000
+	maxTime         = time.Hour
+	maxBytes        = 65535
+	leastMTU        = 68 // RFC 791
+)
+
+func (l *Link) queuePackets() int {
+	switch {
+	case l.QueuePackets > 0:
+		return l.QueuePackets
+	case l.Queue > 0 || l.Trace != nil:
+		return 100_000
+	}
+	return 1000
+}
+
+// Check returns what is wrong with the link, if anything.
+func (l Link) Check() error {
+	g, s := l.Gilbert, l.FourState
 	for _, share := range []struct {
-		name  string
-		value float64
-	}{{"loss", l.Loss}, {"bit error rate", l.BER}, {"reorder", l.Reorder}, {"duplicate", l.Duplicate}} {
-		if !(share.value >= 0 && share.value <= 1) {
-			return fmt.Errorf("%s is %v; it must be from 0 to 1", share.name, share.value)
+		name   string
+		values []float64
+	}{
+		{"loss", []float64{l.Loss, g.Enter, g.Leave, g.BadLoss, g.GoodLoss, s.P13, s.P31, s.P32, s.P23, s.P14}},
+		{"bit error rate", []float64{l.BER}}, {"corrupt", []float64{l.Corrupt}}, {"duplicate", []float64{l.Duplicate}},
+		{"reorder", []float64{l.Reorder}}, {"late", []float64{l.Late}},
+		{"correlation", []float64{l.DelayCorrelation, l.LossCorrelation, l.CorruptCorrelation, l.DuplicateCorrelation, l.ReorderCorrelation}},
+	} {
+		for _, v := range share.values {
+			if !(v >= 0 && v <= 1) {
+				return fmt.Errorf("%s is %v; it must be from 0 to 1", share.name, v)
+			}
 		}
 	}
+	for _, d := range []time.Duration{l.Delay, l.Jitter, l.LateBy, l.Queue, l.Mark, l.Slot.Delay, l.Slot.Jitter, l.CoDel.Target, l.CoDel.Interval} {
+		if d < 0 || d > maxTime {
+			return fmt.Errorf("a time of %v is negative or over an hour", d)
+		}
+	}
+	const rounding = 1e-9
 	switch {
-	case min(l.Rate, l.PoliceRate) < 0 || min(l.MTU, l.QueuePackets) < 0 ||
-		min(l.Delay, l.Jitter, l.ReorderDelay, l.Queue, l.Mark) < 0:
-		return errors.New("rates, times and sizes must not be negative")
-	case l.Jitter > l.Delay:
-		return fmt.Errorf("jitter %v exceeds delay %v", l.Jitter, l.Delay)
-	case l.Burst > 1 && l.Loss > l.Burst/(l.Burst+1):
-		return fmt.Errorf("bursts of %v packets are too short for a loss of %v", l.Burst, l.Loss)
+	case min(l.Rate, l.PoliceRate) < 0 || min(l.MTU, l.QueuePackets, l.CellSize, l.Gap, l.Slot.Packets, l.Slot.Bytes) < 0:
+		return errors.New("rates, sizes and counts must not be negative")
+	case max(l.Overhead, -l.Overhead, l.CellSize, l.CellOverhead, -l.CellOverhead) > maxBytes:
+		return fmt.Errorf("overheads and cells may have up to %d bytes", maxBytes)
+	case l.MTU > 0 && l.MTU < leastMTU:
+		return fmt.Errorf("an MTU of %d is under IP's least, %d", l.MTU, leastMTU)
+	case l.QueuePackets > maxQueuePackets:
+		return fmt.Errorf("a queue may hold up to %d packets", maxQueuePackets)
+	case max(l.Distribution, l.Slot.Distribution) > ParetoNormal:
+		return errors.New("the distribution is unknown")
+	case s.P13+s.P14 > 1+rounding || s.P31+s.P32 > 1+rounding:
+		return errors.New("loss state: the chances of leaving a state add up to over 100%")
+	case l.Reorder > 0 && l.Delay == 0:
+		return errors.New("reorder needs a delay to skip")
 	case l.PoliceRate > 0 && l.PoliceBurst <= 0:
 		return errors.New("a policer needs a burst size")
+	case l.CoDel.Target > 0 && l.CoDel.Interval == 0:
+		return errors.New("CoDel needs an interval")
 	}
 	return nil
 }
 
-// sendTime returns how long size bytes occupy the channel.
-func (l *Link) sendTime(size int) time.Duration {
-	if l.Rate == 0 {
-		return 0
+// MeanRate returns the rate in bits a second, or a trace's mean. Zero is unlimited.
+func (l Link) MeanRate() float64 {
+	if l.Trace != nil {
+		return l.Trace.rate()
 	}
-	return time.Duration(int64(size) * 8 * int64(time.Second) / l.Rate)
+	return float64(l.Rate)
 }
 
-// Chain returns hops copies of link, which together lose the given share of
-// packets in each direction.
-func Chain(hops int, link Link, loss float64) []Link {
-	link.Loss = 1 - math.Pow(1-loss, 1/float64(hops))
-	links := make([]Link, hops)
-	for i := range links {
-		links[i] = link
+// SendTime returns how long a packet of size bytes occupies the channel, on average.
+func (l Link) SendTime(size int) time.Duration { return l.sendTime(size) }
+
+func (l *Link) sendTime(size int) time.Duration {
+	if l.Trace != nil {
+		return l.drainTime(size + traceFraming)
 	}
-	return links
+	size = max(0, size+l.Overhead)
+	if l.CellSize > 0 {
+		size = (size + l.CellSize - 1) / l.CellSize * max(0, l.CellSize+l.CellOverhead)
+	}
+	return l.drainTime(size)
+}
+
+func (l *Link) drainTime(bytes int) time.Duration {
+	rate := float64(l.Rate)
+	if l.Trace != nil {
+		rate = l.Trace.rate()
+	}
+	if rate == 0 {
+		return 0
+	}
+	return time.Duration(min(float64(bytes)*8e9/rate, 1e17))
+}
+
+// Survival returns the long-run share of packets of size bytes that the link's
+// loss, bit errors and corruption spare.
+func (l Link) Survival(size int) float64 {
+	return (1 - l.Loss) * (1 - l.Gilbert.mean()) * (1 - l.FourState.mean()) * (1 - l.Corrupt) * math.Pow(1-l.BER, float64(8*size))
+}
+
+// Chain returns hops copies of link. Unless loss is zero, it replaces their
+// random loss: together they lose that share in each direction.
+func Chain(hops int, link Link, loss float64) []Hop {
+	if loss != 0 {
+		link.Loss = 1 - math.Pow(1-loss, 1/float64(hops))
+	}
+	chain := make([]Hop, hops)
+	for i := range chain {
+		chain[i] = Both(link)
+	}
+	return chain
 }
 
 // Reference returns the path that the documented figures use: four full-duplex
 // hops of 10 Mb/s and 10 ms, which mark above 50 ms of queue and drop at 200 ms.
-func Reference(loss float64) []Link {
+func Reference(loss float64) []Hop {
 	return Chain(4, Link{
 		Rate:  10_000_000,
 		Delay: 10 * time.Millisecond,

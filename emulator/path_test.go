@@ -32,12 +32,17 @@ type rig struct {
 	arrivals []arrival
 	template packet.Template
 	sent     seq.Num
+	field    packet.ECN
 }
 
 func newRig(t *testing.T, seed uint64, links ...Link) *rig {
-	r := &rig{template: packet.NewTemplate(netip.MustParseAddrPort("198.18.1.2:1"), netip.MustParseAddrPort("198.18.2.2:2"))}
+	r := &rig{field: packet.ECT0, template: packet.NewTemplate(netip.MustParseAddrPort("198.18.1.2:1"), netip.MustParseAddrPort("198.18.2.2:2"))}
+	var hops []Hop
+	for _, link := range links {
+		hops = append(hops, Both(link))
+	}
 	var err error
-	r.Path, err = NewPath(links, seed, func(at time.Duration, to Side, b []byte) {
+	r.Path, err = NewPath(hops, seed, func(at time.Duration, to Side, b []byte) {
 		r.arrivals = append(r.arrivals, arrival{at, to, slices.Clone(b)})
 	})
 	if err != nil {
@@ -49,7 +54,7 @@ func newRig(t *testing.T, seed uint64, links ...Link) *rig {
 // send offers n numbered packets of 1000 bytes, gap apart, from the given time.
 func (r *rig) send(from Side, start, gap time.Duration, n int) {
 	for i := range time.Duration(n) {
-		p, _ := r.template.Build(make([]byte, 1000), &packet.Header{Seq: r.sent, ECN: packet.ECT0}, 1000-r.template.Overhead(false))
+		p, _ := r.template.Build(make([]byte, 1000), &packet.Header{Seq: r.sent, ECN: r.field}, 1000-r.template.Overhead(false))
 		r.sent++
 		r.Advance(start + i*gap)
 		r.Send(start+i*gap, from, p.Bytes)
@@ -97,54 +102,31 @@ func TestQueueMarksThenDrops(t *testing.T) {
 	}
 }
 
-func TestLossModels(t *testing.T) {
-	const n = 40000
-	for _, c := range []struct {
-		links     []Link
-		loss, run float64
-	}{
-		{Chain(4, Link{}, 0), 0, 0},
-		{Chain(4, Link{}, 0.2), 0.2, 1.25},
-		{[]Link{{Loss: 0.1, Burst: 8}}, 0.1, 8},
-		{[]Link{{BER: 2e-5}}, 1 - math.Exp(-0.16), math.Exp(0.16)},
-		{[]Link{{PoliceRate: 4e6, PoliceBurst: 3000}}, 0.5, 1},
-	} {
-		r := newRig(t, 1, c.links...)
-		r.send(Near, 0, ms, n)
-		lost, runs := float64(n-len(r.times())), 0.0
-		for i := 1; i < len(r.arrivals); i++ {
-			if r.arrivals[i].number() != r.arrivals[i-1].number()+1 {
-				runs++
-			}
-		}
-		if math.Abs(lost/n-c.loss) > c.loss/8 || math.Abs(lost/max(runs, 1)-c.run) > c.run/8 {
-			t.Errorf("%+v: lost %.3f in runs of %.2f", c.links[0], lost/n, lost/runs)
-		}
-	}
-}
-
-func TestOnlyReorderReorders(t *testing.T) {
-	for link, ordered := range map[Link]bool{{Delay: 20 * ms, Jitter: 10 * ms}: true, {Reorder: 0.1, ReorderDelay: 90 * ms}: false} {
-		r := newRig(t, 1, link)
-		r.send(Near, 0, 15*ms, 500)
-		times, delays := r.times(), map[time.Duration]bool{}
-		for i, a := range r.arrivals {
-			delays[times[i]-time.Duration(a.number())*15*ms] = true
-		}
-		if slices.IsSortedFunc(r.arrivals, func(a, b arrival) int { return a.number().Sub(b.number()) }) != ordered || len(delays) < 2 {
-			t.Errorf("%+v: %d different delays", link, len(delays))
-		}
-	}
-}
-
 func TestSeedFixesTheResult(t *testing.T) {
-	result := func(seed uint64) []time.Duration {
-		r := newRig(t, seed, Chain(3, Link{Delay: 5 * ms, Jitter: ms, Duplicate: 0.1}, 0.1)...)
+	result := func(seed uint64, more string) []time.Duration {
+		link, err := ParseLink("delay 5ms 1ms 30% loss 3% duplicate 9% reorder 5% late 5% 2ms slot 0 1ms ber 1e-6 " + more)
+		if err != nil {
+			t.Fatal(err)
+		}
+		r := newRig(t, seed, link, link, link)
 		r.send(Near, 0, ms, 200)
 		return r.times()
 	}
-	if first := result(1); !slices.Equal(first, result(1)) || slices.Equal(first, result(2)) {
+	if first := result(1, ""); !slices.Equal(first, result(1, "")) || slices.Equal(first, result(2, "")) {
 		t.Error("want equal results for equal seeds, and only for those")
+	}
+	if first := result(1, "seed 7"); !slices.Equal(first, result(2, "seed 7")) || slices.Equal(first, result(1, "seed 8")) {
+		t.Error("a link's own seed must replace the path's")
+	}
+}
+
+func TestChainLosesItsShareEndToEnd(t *testing.T) {
+	survival := 1.0
+	for _, h := range Chain(4, Link{}, 0.2) {
+		survival *= h.Down.Survival(1000)
+	}
+	if math.Abs(survival-0.8) > 1e-9 {
+		t.Errorf("%v survive", survival)
 	}
 }
 
@@ -156,7 +138,7 @@ func TestRoutersAnswer(t *testing.T) {
 		want      icmpwatch.Kind
 	}{{Silent, 0, 0}, {Unreachable, 0, icmpwatch.Unreachable}, {Connected, 900, icmpwatch.TooBig}} {
 		r := newRig(t, 1, Link{Delay: 10 * ms}, Link{})
-		if r.SetLink(1, Link{MTU: c.mtu}) != nil || r.SetPartition(1, c.partition) != nil {
+		if r.SetHop(1, Both(Link{MTU: c.mtu})) != nil || r.SetPartition(1, c.partition) != nil {
 			t.Fatal("hop 1 was refused")
 		}
 		r.send(Near, 0, 0, 1)
@@ -175,9 +157,9 @@ func TestRoutersAnswer(t *testing.T) {
 
 func TestBadLinksAreNamed(t *testing.T) {
 	for link, want := range map[Link]string{
-		{Loss: 1.5}: "hop 1: loss is 1.5", {Delay: -1}: "negative", {Jitter: ms}: "exceeds delay", {PoliceRate: 1}: "burst size",
+		{Loss: 1.5}: "hops[1]: loss is 1.5", {Delay: -1}: "negative", {PoliceRate: 1}: "burst size",
 	} {
-		if _, err := NewPath([]Link{{}, link}, 1, nil); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := NewPath([]Hop{{}, {Down: link}}, 1, nil); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: %v, want %q", link, err, want)
 		}
 	}

@@ -2,7 +2,7 @@ package emulator
 
 import (
 	"encoding/binary"
-	"net"
+	"net/netip"
 	"time"
 
 	"github.com/google/gopacket"
@@ -11,72 +11,102 @@ import (
 	"atcp/internal/packet"
 )
 
-// The most that an error quotes (RFC 1812 section 4.3.2.3, RFC 4443 section 2.4).
-const (
-	maxQuote4 = 576 - packet.IPv4Len - 8
-	maxQuote6 = 1280 - packet.IPv6Len - 8
+// message is an ICMP type and code, for IPv4 and for IPv6.
+type message struct{ type4, code4, type6 uint8 }
+
+var (
+	noRoute     = message{layers.ICMPv4TypeDestinationUnreachable, layers.ICMPv4CodeHost, layers.ICMPv6TypeDestinationUnreachable}
+	tooBig      = message{layers.ICMPv4TypeDestinationUnreachable, layers.ICMPv4CodeFragmentationNeeded, layers.ICMPv6TypePacketTooBig}
+	expired     = message{layers.ICMPv4TypeTimeExceeded, layers.ICMPv4CodeTTLExceeded, layers.ICMPv6TypeTimeExceeded}
+	echoReply   = message{layers.ICMPv4TypeEchoReply, 0, layers.ICMPv6TypeEchoReply}
+	echoRequest = message{layers.ICMPv4TypeEchoRequest, 0, layers.ICMPv6TypeEchoRequest}
 )
 
-// reject has the router in front of a hop tell f's sender that f cannot cross:
-// that it exceeds mtu or, if mtu is zero, that there is no route.
-func (p *Path) reject(now time.Duration, hop int, f frame, mtu int) {
+const icmpHeaderLen = 8
+
+// routerAddr is from the benchmarking ranges (RFC 2544, RFC 5180).
+func routerAddr(node int, v6 bool) netip.Addr {
+	if v6 {
+		return netip.AddrFrom16([16]byte{0x20, 0x01, 0, 2, 7: 0xff, 15: byte(node)})
+	}
+	return netip.AddrFrom4([4]byte{198, 18, 255, byte(node)})
+}
+
+// route does a router's work on a frame, and reports whether the frame goes on.
+func (p *Path) route(now time.Duration, node int, f frame) bool {
+	if ip, err := packet.ParseIP(f.data); err == nil && ip.HeaderIntact() {
+		switch _, dst := ip.Addrs(); {
+		case dst == routerAddr(node, ip.V6()):
+			if kind, ok := icmpType(ip); ok && kind == echoRequest.kind(ip) && !ip.Fragment() {
+				p.answer(now, node, f, echoReply, ip[ip.HeaderLen()+4:])
+			}
+		case ip.TTL() > 1:
+			ip.SetTTL(ip.TTL() - 1)
+			return true
+		default:
+			p.reject(now, node, f, expired, 0)
+		}
+	}
+	p.drop(f, &p.stats[f.from].Ended)
+	return false
+}
+
+// reject has a node tell f's sender why f goes no further.
+func (p *Path) reject(now time.Duration, node int, f frame, why message, mtu int) {
 	ip, err := packet.ParseIP(f.data)
-	if err != nil || isICMPError(ip) {
+	if err != nil {
 		return
 	}
-	if answer, err := icmpError(ip, hop, mtu); err == nil {
-		p.forward(now, hop, frame{data: answer, from: f.from.other()})
+	// An error never answers another, and quotes only so much (RFC 1812 section 4.3.2, RFC 4443 section 2.4).
+	kind, isICMP := icmpType(ip)
+	if _, dst := ip.Addrs(); dst.IsMulticast() || isICMP && kind != echoRequest.kind(ip) && kind != echoReply.kind(ip) {
+		return
 	}
+	quote := 576 - packet.IPv4Len - icmpHeaderLen
+	if ip.V6() {
+		quote = 1280 - packet.IPv6Len - icmpHeaderLen
+	}
+	p.answer(now, node, f, why, append(binary.BigEndian.AppendUint32(nil, uint32(mtu)), ip[:min(len(ip), quote)]...))
 }
 
-func isICMPError(ip packet.IP) bool {
+func (m message) kind(ip packet.IP) uint8 {
+	if ip.V6() {
+		return m.type6
+	}
+	return m.type4
+}
+
+func icmpType(ip packet.IP) (kind uint8, ok bool) {
 	body := ip[ip.HeaderLen():]
-	switch {
-	case len(body) == 0:
-		return false
-	case ip.Protocol() == packet.ProtoICMP:
-		return body[0] != layers.ICMPv4TypeEchoRequest && body[0] != layers.ICMPv4TypeEchoReply
-	default:
-		return ip.Protocol() == packet.ProtoICMPv6 && body[0] < layers.ICMPv6TypeEchoRequest
+	if len(body) < icmpHeaderLen || ip.Protocol() != packet.ProtoICMP && ip.Protocol() != packet.ProtoICMPv6 {
+		return 0, false
 	}
+	return body[0], true
 }
 
-// icmpError builds the answer. Routers have addresses from the benchmarking
-// ranges (RFC 2544, RFC 5180).
-func icmpError(offender packet.IP, hop, mtu int) ([]byte, error) {
-	src, _ := offender.Addrs()
+// answer sends f's sender an ICMP message from a node. Its body is all that follows the checksum.
+func (p *Path) answer(now time.Duration, node int, f frame, m message, body []byte) {
+	const ttl = 64
+	asker := packet.IP(f.data)
+	to, _ := asker.Addrs()
+	from := routerAddr(node, asker.V6())
+	var stack []gopacket.SerializableLayer
+	if asker.V6() {
+		ip := &layers.IPv6{Version: 6, HopLimit: ttl, NextHeader: layers.IPProtocolICMPv6, SrcIP: from.AsSlice(), DstIP: to.AsSlice()}
+		icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(m.type6, 0)}
+		_ = icmp.SetNetworkLayerForChecksum(ip) // fails only for a layer that is not IP
+		stack = append(stack, ip, icmp, gopacket.Payload(body))
+	} else {
+		stack = append(stack,
+			&layers.IPv4{Version: 4, TTL: ttl, Protocol: layers.IPProtocolICMPv4, SrcIP: from.AsSlice(), DstIP: to.AsSlice()},
+			&layers.ICMPv4{
+				TypeCode: layers.CreateICMPv4TypeCode(m.type4, m.code4),
+				Id:       binary.BigEndian.Uint16(body), Seq: binary.BigEndian.Uint16(body[2:]),
+			},
+			gopacket.Payload(body[4:]))
+	}
 	buf := gopacket.NewSerializeBuffer()
-	opts := gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}
-	if !offender.V6() {
-		ip := &layers.IPv4{
-			Version: 4, TTL: 64, Protocol: layers.IPProtocolICMPv4,
-			SrcIP: net.IP{198, 18, 255, byte(hop)}, DstIP: src.AsSlice(),
-		}
-		var code uint8 = layers.ICMPv4CodeHost
-		if mtu > 0 {
-			code = layers.ICMPv4CodeFragmentationNeeded
-		}
-		icmp := &layers.ICMPv4{
-			TypeCode: layers.CreateICMPv4TypeCode(layers.ICMPv4TypeDestinationUnreachable, code),
-			Seq:      uint16(mtu), // the same field holds the next hop's MTU
-		}
-		err := gopacket.SerializeLayers(buf, opts, ip, icmp, gopacket.Payload(offender[:min(len(offender), maxQuote4)]))
-		return buf.Bytes(), err
+	if gopacket.SerializeLayers(buf, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, stack...) == nil {
+		p.depart(now, node, frame{data: buf.Bytes(), size: len(buf.Bytes()), from: f.from.other()})
 	}
-	ip := &layers.IPv6{
-		Version: 6, HopLimit: 64, NextHeader: layers.IPProtocolICMPv6,
-		SrcIP: net.ParseIP("2001:2:0:ff::"), DstIP: src.AsSlice(),
-	}
-	ip.SrcIP[15] = byte(hop)
-	var kind uint8 = layers.ICMPv6TypeDestinationUnreachable
-	if mtu > 0 {
-		kind = layers.ICMPv6TypePacketTooBig
-	}
-	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(kind, 0)}
-	if err := icmp.SetNetworkLayerForChecksum(ip); err != nil {
-		return nil, err
-	}
-	body := append(binary.BigEndian.AppendUint32(nil, uint32(mtu)), offender[:min(len(offender), maxQuote6)]...)
-	err := gopacket.SerializeLayers(buf, opts, ip, icmp, gopacket.Payload(body))
-	return buf.Bytes(), err
 }

@@ -8,14 +8,19 @@ import (
 // Stats counts what happened to the packets from one side. A router's ICMP
 // errors count as delivered or dropped in the direction that they travel.
 type Stats struct {
-	Packets, Bytes int64 // sent by the host
-	Delivered      int64
-	Lost           int64 // to Loss or BER
-	QueueDrops     int64
-	Policed        int64
-	Partitioned    int64
-	TooBig         int64
-	Marked         int64
+	Packets     int64 `json:"packets"` // sent by the host
+	Bytes       int64 `json:"bytes"`
+	Delivered   int64 `json:"delivered"`
+	Lost        int64 `json:"lost"` // to a loss model or bit errors
+	QueueDrops  int64 `json:"queue_drops"`
+	Policed     int64 `json:"policed"`
+	Partitioned int64 `json:"partitioned"`
+	TooBig      int64 `json:"too_big"`
+	Ended       int64 `json:"ended_at_router"` // addressed to it, out of TTL, or with a corrupt header
+	Marked      int64 `json:"marked"`
+	Corrupted   int64 `json:"corrupted"`
+	Duplicated  int64 `json:"duplicated"`
+	Reordered   int64 `json:"reordered"` // chosen to overtake or be overtaken
 
 	waits []int64 // delivered packets by logarithm of their queueing delay
 }
@@ -29,6 +34,11 @@ func (s *Stats) delivered(waited time.Duration) {
 		s.waits = append(s.waits, make([]int64, missing)...)
 	}
 	s.waits[bucket]++
+}
+
+// UnderWay returns how many of the packets are still on the path, less any ICMP errors that went their way.
+func (s Stats) UnderWay() int64 {
+	return s.Packets + s.Duplicated - s.Delivered - s.Lost - s.QueueDrops - s.Policed - s.Partitioned - s.TooBig - s.Ended
 }
 
 // QueueDelay returns a quantile, from 0 to 1, of the time that delivered

@@ -35,6 +35,9 @@ type destination struct {
 func (f *flow) ToWire(p packet.Packet) { f.shim.write(f.port.Wire, p) }
 
 func (f *flow) ToKernel(p packet.Packet) {
+	if tap := f.shim.config.OnPacket; tap != nil {
+		tap(true, p.Bytes)
+	}
 	// With no route back by the interface, rp_filter would drop the packet there.
 	if !f.Unrouted() && !f.bypassed || p.SegmentSize > 0 {
 		f.shim.write(f.arrivalPort.Kernel, p)

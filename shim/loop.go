@@ -91,6 +91,9 @@ func (s *Shim) fromKernel(now time.Duration, port *tun.Port, p packet.Packet) {
 		}
 	}
 	f.port = port
+	if tap := s.config.OnPacket; tap != nil {
+		tap(false, p.Bytes)
+	}
 	f.FromKernel(now, seg)
 	s.settle(f)
 }

@@ -34,6 +34,9 @@ type Config struct {
 	// OnChange, if set, hears of each change of state. It runs on the packet
 	// loop, so it must be quick and must not call the Shim.
 	OnChange func(local, remote netip.AddrPort, t tcpstate.Transition)
+	// OnPacket, if set, sees each packet of a followed connection on the kernel's
+	// side of the shim. It runs as OnChange does, and must not keep the packet.
+	OnPacket func(toKernel bool, packet []byte)
 }
 
 // Past these limits, connections go on as plain TCP.

@@ -8,19 +8,19 @@ import (
 	"atcp/emulator"
 )
 
-func chain(link emulator.Link, loss float64) []emulator.Link { return emulator.Chain(2, link, loss) }
+func chain(link emulator.Link, loss float64) []emulator.Hop { return emulator.Chain(2, link, loss) }
 
 // ofBound returns a goodput as a share of what the path's first link and its losses allow.
-func ofBound(mbps float64, links []emulator.Link) float64 {
-	bound := float64(links[0].Rate) / 1e6 * modelMSS / 1500
+func ofBound(mbps float64, links []emulator.Hop) float64 {
+	bound := float64(links[0].Up.Rate) / 1e6 * modelMSS / 1500
 	for _, l := range links {
-		bound *= 1 - l.Loss
+		bound *= 1 - l.Up.Loss
 	}
 	return mbps / bound
 }
 
 // alone runs one endless flow, and returns it with its steady goodput.
-func alone(t *testing.T, links []emulator.Link, length time.Duration) (*pair, float64) {
+func alone(t *testing.T, links []emulator.Hop, length time.Duration) (*pair, float64) {
 	w := newWorld(t, links, 1, Adaptive)
 	p := w.connect(allOptions, endless, 0, false)
 	w.run(length / 3)
@@ -66,7 +66,7 @@ func TestHandsBackWhenLossEnds(t *testing.T) {
 		t.Fatal("it never took charge")
 	}
 	for hop := range 2 {
-		if err := p.path.SetLink(hop, link); err != nil {
+		if err := p.path.SetHop(hop, emulator.Both(link)); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -79,7 +79,7 @@ func TestHandsBackWhenLossEnds(t *testing.T) {
 func TestBacksOffAPolicer(t *testing.T) {
 	for _, loss := range []float64{0, 0.05} {
 		links := chain(emulator.Link{Rate: 20e6, Delay: 15 * ms}, loss)
-		links[0].PoliceRate, links[0].PoliceBurst = 3e6, 40000
+		links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 3e6, 40000
 		if p, mbps := alone(t, links, 21*time.Second); p.dropped() > 0.1 || mbps < 2.2 {
 			t.Errorf("at loss %v: %.3f dropped, %.2f Mb/s", loss, p.dropped(), mbps)
 		}

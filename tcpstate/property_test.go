@@ -29,7 +29,7 @@ func deliverExactly(t *testing.T, seed uint64) {
 	sometimes := func(most float64) float64 { return float64(r.IntN(2)) * most * r.Float64() }
 	links := emulator.Chain(1+r.IntN(3), emulator.Link{
 		Rate: 200_000 + r.Int64N(20e6), Delay: time.Duration(1+r.IntN(50)) * ms, HalfDuplex: r.IntN(4) == 0,
-		Reorder: sometimes(0.2), ReorderDelay: time.Duration(r.IntN(60)) * ms, Duplicate: sometimes(0.1),
+		Late: sometimes(0.2), LateBy: time.Duration(r.IntN(60)) * ms, Duplicate: sometimes(0.1),
 		BER: sometimes(1e-5), QueuePackets: 5 + r.IntN(100), Mark: time.Duration(r.IntN(2)) * 20 * ms,
 	}, sometimes(0.35))
 	w := newWorld(t, links, seed, []Policy{Adaptive, Paper}[r.IntN(2)])

@@ -44,7 +44,7 @@ type pair struct {
 	changes   []Transition
 }
 
-func newWorld(t *testing.T, links []emulator.Link, seed uint64, policy Policy) *world {
+func newWorld(t *testing.T, links []emulator.Hop, seed uint64, policy Policy) *world {
 	t.Helper()
 	w := &world{
 		t: t, random: rand.New(rand.NewPCG(seed, 0)),

@@ -91,6 +91,9 @@ func (d *Device) raise(name string) error {
 // Fd returns the descriptor to poll.
 func (d *Device) Fd() int { return d.fd }
 
+// Index returns the interface's index.
+func (d *Device) Index() int { return d.index }
+
 // Read returns the next packet, which holds until the next Read, or ErrEmpty.
 func (d *Device) Read() (packet.Packet, error) {
 	n, err := read(d.fd, d.buf)

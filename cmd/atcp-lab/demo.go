@@ -64,7 +64,7 @@ func demo(ctx context.Context, out io.Writer, loss float64, seed uint64) error {
 	for _, a := range arms {
 		group.Go(func() error {
 			r, err := trial.Trial{
-				Testbed:  testbed.Config{Links: emulator.Reference(loss / 100), Seed: seed},
+				Testbed:  testbed.Config{Hops: emulator.Reference(loss / 100), Seed: seed},
 				Flows:    []trial.Flow{{Sender: a.sender}},
 				Duration: demoLength,
 				Events:   trial.Partition(2, emulator.Silent, demoCut, demoHeal),

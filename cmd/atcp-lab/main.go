@@ -9,6 +9,7 @@ import (
 
 func main() {
 	root := &cobra.Command{Use: "atcp-lab", Short: "Run real kernel TCP across an emulated multi-hop path"}
-	root.AddCommand(demoCommand())
+	root.AddCommand(demoCommand(), execCommand(), cutCommand(), healCommand(), setCommand(), statusCommand(), cleanCommand(),
+		listCommand(), showCommand(), runCommand(), reportCommand())
 	cli.Main(root)
 }

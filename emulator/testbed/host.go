@@ -41,6 +41,28 @@ func (h *Host) Listen(ctx context.Context, port uint16) (l net.Listener, err err
 	return l, err
 }
 
+// ListenPacket receives UDP on a port of the host, over IPv4 and IPv6.
+func (h *Host) ListenPacket(ctx context.Context, port uint16) (c net.PacketConn, err error) {
+	err = h.Do(func() error {
+		c, err = new(net.ListenConfig).ListenPacket(ctx, "udp", fmt.Sprintf(":%d", port))
+		return err
+	})
+	return c, err
+}
+
+// DialContext is net.Dialer's, from the host, and so fits http.Transport and the like.
+// The address must be a literal one: a name would be looked up and dialled outside the host.
+func (h *Host) DialContext(ctx context.Context, network, address string) (c net.Conn, err error) {
+	if _, err := netip.ParseAddrPort(address); err != nil {
+		return nil, fmt.Errorf("a testbed has no names, so dial an IP address and port, not %q", address)
+	}
+	err = h.Do(func() error {
+		c, err = new(net.Dialer).DialContext(ctx, network, address)
+		return err
+	})
+	return c, err
+}
+
 // Dial connects from the host. An empty congestion control means the host's default.
 func (h *Host) Dial(ctx context.Context, to netip.AddrPort, congestion string) (c *net.TCPConn, err error) {
 	dialer := net.Dialer{KeepAlive: -1}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"atcp/emulator"
+	"atcp/internal/netns"
 	"atcp/internal/packet"
 	"atcp/internal/wait"
 	"atcp/tun"
@@ -19,31 +20,49 @@ import (
 
 // Config describes a testbed.
 type Config struct {
-	Links []emulator.Link
-	Seed  uint64
+	Hops []emulator.Hop
+	Seed uint64
 	// Ethernet gives each host a veth device, with its offloads, in place of a layer-3 one.
-	// With no Links, one veth pair joins the hosts at the kernel's own speed.
+	// With no Hops, one veth pair joins the hosts at the kernel's own speed.
 	Ethernet bool
 	// Congestion is both hosts' default congestion control; empty means cubic.
 	Congestion string
 	// Sysctls are set in both hosts, after the pinned defaults.
 	Sysctls map[string]string
-	// Observe, if set, sees each packet as its host sends it. It must not keep
-	// the packet or call the testbed.
-	Observe func(from emulator.Side, packet []byte)
+	// MSS, unless zero, is the segment size that both hosts announce. TCP options come out of it.
+	MSS int
+	// Observe, if set, sees each packet as it enters and leaves the path. It must
+	// not keep the packet or call the testbed.
+	Observe func(host emulator.Side, way Way, packet []byte)
+}
+
+// Way says whether a host sent or received a packet.
+type Way uint8
+
+// The ways.
+const (
+	Sent Way = iota
+	Received
+)
+
+// plug is one end of the path.
+type plug struct {
+	*tun.Device
+	ns *netns.Namespace
 }
 
 // Testbed is two hosts and the path between them.
 type Testbed struct {
 	Near, Far *Host
 
-	config  Config
-	path    *emulator.Path
-	devices []*tun.Device // by side
-	loop    *wait.Loop
-	owned   []io.Closer
-	stop    bool
-	ended   chan error
+	config Config
+	path   *emulator.Path
+	plugs  []plug // by side
+	timing Timing
+	loop   *wait.Loop
+	owned  []io.Closer
+	stop   bool
+	ended  chan error
 }
 
 // New builds and starts a testbed.
@@ -56,21 +75,22 @@ func New(config Config) (*Testbed, error) {
 	return t, nil
 }
 
-func (t *Testbed) direct() bool { return t.config.Ethernet && len(t.config.Links) == 0 }
+func (t *Testbed) direct() bool { return t.config.Ethernet && len(t.config.Hops) == 0 }
 
 func (t *Testbed) build() (err error) {
-	links := t.config.Links
+	hops := t.config.Hops
 	if t.direct() {
-		links = make([]emulator.Link, 1) // no packet ever takes it
+		hops = make([]emulator.Hop, 1) // no packet ever takes it
 	}
-	if t.path, err = emulator.NewPath(links, t.config.Seed, t.deliver); err != nil {
+	if t.path, err = emulator.NewPath(hops, t.config.Seed, t.deliver); err != nil {
 		return err
 	}
+	t.timing.Tolerance = tolerance(hops)
 	if err := t.wire(); err != nil {
 		return err
 	}
 	var fds []int
-	for _, device := range t.devices {
+	for _, device := range t.plugs {
 		fds = append(fds, device.Fd())
 	}
 	t.loop, err = wait.New(fds...)
@@ -82,7 +102,7 @@ func (t *Testbed) run() error {
 		if err := t.loop.Sleep(t.path.Deadline()); err != nil {
 			return err
 		}
-		for side := range t.devices {
+		for side := range t.plugs {
 			if t.loop.Readable(side) {
 				if err := t.collect(emulator.Side(side)); err != nil {
 					return err
@@ -98,7 +118,7 @@ func (t *Testbed) run() error {
 func (t *Testbed) collect(from emulator.Side) error {
 	const batch = 64
 	for range batch {
-		p, err := t.devices[from].Read()
+		p, err := t.plugs[from].Read()
 		if errors.Is(err, tun.ErrEmpty) {
 			break
 		}
@@ -106,7 +126,7 @@ func (t *Testbed) collect(from emulator.Side) error {
 			return err
 		}
 		if t.config.Observe != nil {
-			t.config.Observe(from, p.Bytes)
+			t.config.Observe(from, Sent, p.Bytes)
 		}
 		now := t.loop.Now()
 		t.path.Advance(now)
@@ -115,8 +135,12 @@ func (t *Testbed) collect(from emulator.Side) error {
 	return nil
 }
 
-func (t *Testbed) deliver(_ time.Duration, to emulator.Side, b []byte) {
-	_ = t.devices[to].Write(packet.Packet{Bytes: b}) // a host whose interface is down loses the packet
+func (t *Testbed) deliver(at time.Duration, to emulator.Side, b []byte) {
+	t.timing.note(t.loop.Now() - at)
+	if t.config.Observe != nil {
+		t.config.Observe(to, Received, b)
+	}
+	_ = t.plugs[to].Write(packet.Packet{Bytes: b}) // a host whose interface is down loses the packet
 }
 
 // with runs fn on the path, at the present time.
@@ -132,9 +156,51 @@ func (t *Testbed) SetPartition(hop int, state emulator.Partition) error {
 	return t.with(func() error { return t.path.SetPartition(hop, state) })
 }
 
-// SetLink changes a hop.
-func (t *Testbed) SetLink(hop int, link emulator.Link) error {
-	return t.with(func() error { return t.path.SetLink(hop, link) })
+// SetHop changes a hop.
+func (t *Testbed) SetHop(index int, to emulator.Hop) error {
+	return t.with(func() error { return t.path.SetHop(index, to) })
+}
+
+// Edit changes links by the words of emulator.ParseLink: on the hops with the
+// given indexes, for packets from the given sides. It changes all or none.
+func (t *Testbed) Edit(indexes []int, from []emulator.Side, words string) error {
+	return t.with(func() (err error) {
+		hops, _ := t.path.Hops()
+		for _, i := range indexes {
+			if i < 0 || i >= len(hops) {
+				return t.path.SetHop(i, emulator.Hop{}) // it names the fault
+			}
+			for _, side := range from {
+				link := &hops[i].Up
+				if side == emulator.Far {
+					link = &hops[i].Down
+				}
+				if *link, err = link.With(words); err != nil {
+					return err
+				}
+			}
+		}
+		for _, i := range indexes {
+			err = errors.Join(err, t.path.SetHop(i, hops[i]))
+		}
+		return err
+	})
+}
+
+// Hops returns each hop's present settings and condition.
+func (t *Testbed) Hops() (hops []emulator.Hop, partitions []emulator.Partition, err error) {
+	err = t.with(func() error { hops, partitions = t.path.Hops(); return nil })
+	return hops, partitions, err
+}
+
+// Overtake is emulator.Path's.
+func (t *Testbed) Overtake(hop int, from emulator.Side, n int) error {
+	return t.with(func() error { return t.path.Overtake(hop, from, n) })
+}
+
+// AddCross starts cross traffic, whose Start counts from now.
+func (t *Testbed) AddCross(c emulator.Cross) error {
+	return t.with(func() error { c.Start += t.loop.Now(); return t.path.AddCross(c) })
 }
 
 // Stats returns the path's counts for packets from one side.

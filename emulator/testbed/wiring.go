@@ -33,6 +33,8 @@ var pinned = map[string]string{
 	"net.ipv4.tcp_no_metrics_save": "1",
 }
 
+const congestionSysctl = "net.ipv4.tcp_congestion_control"
+
 // addresses returns a node's addresses, from the benchmarking ranges.
 func addresses(side emulator.Side, node byte) []netip.Addr {
 	subnet := byte(side) + 1
@@ -47,6 +49,7 @@ func (t *Testbed) wire() error {
 	for side := range hosts {
 		settings := maps.Clone(pinned)
 		maps.Copy(settings, t.config.Sysctls)
+		delete(settings, congestionSysctl)
 		ns, err := t.newNamespace(settings)
 		if err != nil {
 			return err
@@ -55,7 +58,10 @@ func (t *Testbed) wire() error {
 		hosts[side] = &Host{Addr4: addrs[0], Addr6: addrs[1], ns: ns}
 	}
 	t.Near, t.Far = hosts[emulator.Near], hosts[emulator.Far]
-	return errors.Join(t.plugIn(emulator.Near, t.Near), t.plugIn(emulator.Far, t.Far))
+	if err := t.plugIn(emulator.Near, t.Near); err != nil {
+		return err
+	}
+	return t.plugIn(emulator.Far, t.Far)
 }
 
 func (t *Testbed) plugIn(side emulator.Side, host *Host) (err error) {
@@ -68,13 +74,19 @@ func (t *Testbed) plugIn(side emulator.Side, host *Host) (err error) {
 		gateways = addresses(side, 1)
 		err = t.newRouter(host.ns, gateways)
 	default:
-		err = host.Do(func() error { return t.openDevice(Interface) })
+		err = host.Do(func() error { return t.openDevice(host.ns, Interface) })
 	}
 	if err != nil {
 		return err
 	}
+	// A namespace may not choose every congestion control by sysctl. Its routes
+	// may, but they also override what a socket chose before it connected.
+	metrics := netlink.Route{Congctl: cmp.Or(t.config.Sysctls[congestionSysctl], t.config.Congestion, "cubic"), AdvMSS: t.config.MSS}
+	if host.ns.Sysctl(congestionSysctl, metrics.Congctl) == nil {
+		metrics.Congctl = ""
+	}
 	return host.Do(func() error {
-		return errors.Join(raise(Interface, addresses(side, 2)), routeAll(Interface, gateways, cmp.Or(t.config.Congestion, "cubic")))
+		return errors.Join(raise(Interface, addresses(side, 2)), routeLab(Interface, gateways, metrics))
 	})
 }
 
@@ -85,7 +97,7 @@ func (t *Testbed) newRouter(host *netns.Namespace, addrs []netip.Addr) error {
 		return err
 	}
 	return ns.Do(func() error {
-		return errors.Join(addVeth(host), raise(Interface, addrs), t.openDevice(device), routeAll(device, nil, ""))
+		return errors.Join(addVeth(host), raise(Interface, addrs), t.openDevice(ns, device), routeLab(device, nil, netlink.Route{}))
 	})
 }
 
@@ -112,10 +124,10 @@ func (t *Testbed) newNamespace(settings map[string]string) (*netns.Namespace, er
 	return ns, ns.Do(func() error { return raise("lo", nil) })
 }
 
-func (t *Testbed) openDevice(name string) error {
+func (t *Testbed) openDevice(ns *netns.Namespace, name string) error {
 	device, err := tun.Open(name, false)
 	if err == nil {
-		t.devices, t.owned = append(t.devices, device), append(t.owned, device)
+		t.plugs, t.owned = append(t.plugs, plug{device, ns}), append(t.owned, device)
 	}
 	return err
 }
@@ -135,21 +147,21 @@ func raise(name string, addrs []netip.Addr) error {
 	return netlink.LinkSetUp(link)
 }
 
-// routeAll adds default routes. They carry the congestion control, because a
-// namespace may not choose every algorithm by sysctl.
-func routeAll(name string, gateways []netip.Addr, congestion string) error {
+// routeLab routes the benchmarking ranges. With no default route, a program
+// that looks for anything else, such as a name server, fails at once.
+func routeLab(name string, gateways []netip.Addr, route netlink.Route) error {
 	link, err := netlink.LinkByName(name)
 	if err != nil {
 		return fmt.Errorf("find %s: %w", name, err)
 	}
-	for i, size := range []int{net.IPv4len, net.IPv6len} {
-		everywhere := &net.IPNet{IP: make(net.IP, size), Mask: make(net.IPMask, size)}
-		route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: everywhere, Congctl: congestion}
+	for i, prefix := range []string{"198.18.0.0/15", "2001:2::/48"} {
+		route.LinkIndex = link.Attrs().Index
+		_, route.Dst, _ = net.ParseCIDR(prefix)
 		if gateways != nil {
 			route.Gw = gateways[i].AsSlice()
 		}
-		if err := netlink.RouteAdd(route); err != nil {
-			return fmt.Errorf("add a default route with congestion control %q: %w", congestion, err)
+		if err := netlink.RouteAdd(&route); err != nil {
+			return fmt.Errorf("add a route with congestion control %q (does this kernel have it?): %w", route.Congctl, err)
 		}
 	}
 	return nil

@@ -25,34 +25,47 @@ const (
 	idleMemory  = "MiB with none"
 )
 
-// bare is the least that any shim on a TUN device must do.
-var bare = arm{name: "bare-loop", Sender: cubic.Sender}
+// arm is what stands between the near kernel and its interface.
+type arm string
 
-// onVeth measures on two hosts joined by a veth pair, with the arm's daemon on the near one.
-func onVeth(measure func(context.Context, *testbed.Testbed, *daemon) (figures, error)) func(context.Context, arm, uint64) (figures, error) {
-	return func(ctx context.Context, a arm, _ uint64) (_ figures, err error) {
-		bed, err := testbed.New(testbed.Config{Ethernet: true, Congestion: a.Congestion, Sysctls: map[string]string{
-			"net.ipv4.ip_local_port_range": "10000 65000", "net.ipv4.tcp_tw_reuse": "1", "net.core.somaxconn": "16384",
-		}})
-		if err != nil {
-			return nil, err
-		}
-		defer func() { err = errors.Join(err, bed.Close()) }()
-		var d *daemon
-		stop := func() error { return nil }
-		switch {
-		case a.name == bare.name:
-			stop, err = startBareLoop(bed.Near)
-		case a.Policy != "":
-			d, err = startDaemon(bed.Near)
-			stop = d.stop
-		}
-		if err != nil {
-			return nil, err
-		}
-		defer func() { err = errors.Join(err, stop()) }()
-		return measure(ctx, bed, d)
+const (
+	plain   arm = "plain"
+	bare    arm = "bare loop" // the least that any shim on a TUN device must do
+	shimmed arm = "shim"
+)
+
+// workload is given the daemon only for the shimmed arm.
+type workload func(context.Context, *testbed.Testbed, *daemon) (figures, error)
+
+var exchange = trial.Exchange{Request: 200, Reply: 4000}
+
+func farPort(bed *testbed.Testbed) netip.AddrPort {
+	return netip.AddrPortFrom(bed.Far.Addr4, trial.FirstPort)
+}
+
+// run measures on two hosts joined by a veth pair.
+func (a arm) run(ctx context.Context, measure workload) (_ figures, err error) {
+	bed, err := testbed.New(testbed.Config{Ethernet: true, Sysctls: map[string]string{
+		"net.ipv4.ip_local_port_range": "10000 65000", "net.ipv4.tcp_tw_reuse": "1", "net.core.somaxconn": "16384",
+	}})
+	if err != nil {
+		return nil, err
 	}
+	defer func() { err = errors.Join(err, bed.Close()) }()
+	var d *daemon
+	stop := func() error { return nil }
+	switch a {
+	case bare:
+		stop, err = startBareLoop(bed.Near)
+	case shimmed:
+		d, err = startDaemon(bed.Near)
+		stop = d.stop
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, stop()) }()
+	return measure(ctx, bed, d)
 }
 
 // startBareLoop diverts as the shim does, and only copies packets across.
@@ -75,7 +88,7 @@ func startBareLoop(host *testbed.Host) (stop func() error, err error) {
 		var err error
 		for err == nil && !stopped.Load() {
 			if !copyPacket(port.Wire, port.Kernel) && !copyPacket(port.Kernel, port.Wire) {
-				err = loop.Sleep(loop.Now() + 100*ms)
+				err = loop.Sleep(loop.Now() + 100*time.Millisecond)
 			}
 		}
 		ended <- errors.Join(err, loop.Close(), diverter.Close())
@@ -88,36 +101,15 @@ func copyPacket(from, to *tun.Device) bool {
 	return err == nil && to.Write(p) == nil
 }
 
-// serve accepts connections on the far host until stop is called.
-func serve(ctx context.Context, bed *testbed.Testbed, handle func(net.Conn)) (at netip.AddrPort, stop func() error, err error) {
-	listener, err := bed.Far.Listen(ctx, trial.FirstPort)
-	if err != nil {
-		return at, nil, err
-	}
-	go func() {
-		for {
-			conn, err := listener.Accept()
-			if err != nil {
-				return
-			}
-			go func() {
-				defer conn.Close()
-				handle(conn)
-			}()
-		}
-	}()
-	return netip.AddrPortFrom(bed.Far.Addr4, trial.FirstPort), listener.Close, nil
-}
-
 func throughput(ctx context.Context, bed *testbed.Testbed, _ *daemon) (figures, error) {
 	const length = 4 * time.Second
 	var total atomic.Int64
 	verdict := make(chan error, 1)
-	at, stop, err := serve(ctx, bed, func(conn net.Conn) { verdict <- trial.Receive(conn, total.Store) })
+	stop, err := trial.Serve(ctx, bed, func(conn net.Conn) { verdict <- trial.Receive(conn, total.Store) })
 	if err != nil {
 		return nil, err
 	}
-	conn, err := bed.Near.Dial(ctx, at, "")
+	conn, err := bed.Near.Dial(ctx, farPort(bed), "")
 	if err != nil {
 		return nil, errors.Join(err, stop())
 	}
@@ -130,7 +122,7 @@ func throughput(ctx context.Context, bed *testbed.Testbed, _ *daemon) (figures, 
 // churn opens, uses and closes connections as fast as it can, twice over.
 func churn(ctx context.Context, bed *testbed.Testbed, d *daemon) (figures, error) {
 	const length, clients = 3 * time.Second, 8
-	_, stop, err := serve(ctx, bed, func(conn net.Conn) { answer(conn, false) })
+	stop, err := trial.Serve(ctx, bed, exchange.Answer)
 	if err != nil {
 		return nil, err
 	}
@@ -143,8 +135,8 @@ func churn(ctx context.Context, bed *testbed.Testbed, d *daemon) (figures, error
 			group.Go(func() (err error) {
 				limited, cancel := context.WithDeadline(ctx, end.Add(10*time.Second))
 				defer cancel()
-				for c := (client{bed: bed}); err == nil && time.Now().Before(end); done.Add(1) {
-					err = c.exchange(limited)
+				for c := (trial.Client{Exchange: exchange, Host: bed.Near, To: farPort(bed)}); err == nil && time.Now().Before(end); done.Add(1) {
+					err = c.Ask(limited)
 				}
 				return err
 			})
@@ -164,20 +156,20 @@ func idle(ctx context.Context, bed *testbed.Testbed, d *daemon) (figures, error)
 	if err != nil {
 		return nil, err
 	}
-	at, stop := netip.AddrPortFrom(bed.Far.Addr4, trial.FirstPort), listener.Close
+	stop := listener.Close
 	empty := d.memory()
 	// In steps, as connections come in life: all at once would measure their buffers.
 	for i := range flows {
-		conn, err := bed.Near.Dial(ctx, at, "")
+		conn, err := bed.Near.Dial(ctx, farPort(bed), "")
 		if err != nil {
 			return nil, errors.Join(err, stop())
 		}
 		defer conn.Close()
-		if err := trial.Send(conn, requestSize); err != nil {
+		if err := trial.Send(conn, exchange.Request); err != nil {
 			return nil, errors.Join(err, stop())
 		}
 		if i%100 == 0 {
-			time.Sleep(10 * ms)
+			time.Sleep(10 * time.Millisecond)
 		}
 	}
 	time.Sleep(settle)
@@ -189,19 +181,10 @@ func idle(ctx context.Context, bed *testbed.Testbed, d *daemon) (figures, error)
 	}, stop()
 }
 
-func cpuCases() []benchCase {
-	return []benchCase{{
-		name: "cpu-veth", about: "one flow over veth, every byte checked", heavy: true,
-		arms: []arm{cubic, bare, overCubic}, measure: onVeth(throughput),
-		columns: []string{gigabits}, targets: []target{atLeast(gigabits, 0.6, bare)},
-	}, {
-		name: "cpu-churn", about: "short connections over veth, from 8 clients", heavy: true,
-		arms: []arm{cubic, overCubic}, measure: onVeth(churn),
-		columns: []string{connections, growth}, targets: []target{atLeast(connections, 0.5, cubic), atMost(growth, 1)},
-	}, {
-		name: "cpu-idle", about: "the daemon's resident memory and CPU with 10,000 idle connections", heavy: true,
-		arms: []arm{overCubic}, measure: onVeth(idle),
-		columns: []string{perFlow, idleCPU, idleMemory},
-		targets: []target{atMost(perFlow, 2048), atMost(idleCPU, 0.1), atMost(idleMemory, 20)},
-	}}
+var cases = []benchCase{
+	{"veth", "one flow over veth, every byte checked", []arm{plain, bare, shimmed}, throughput, []target{{gigabits, true, 0.6, bare}}},
+	{"churn", "short connections over veth, from 8 clients", []arm{plain, shimmed}, churn,
+		[]target{{connections, true, 0.5, plain}, {figure: growth, limit: 1}}},
+	{"idle", "the daemon's resident memory and CPU with 10,000 idle connections", []arm{shimmed}, idle,
+		[]target{{figure: perFlow, limit: 2048}, {figure: idleCPU, limit: 0.1}, {figure: idleMemory, limit: 20}}},
 }

@@ -7,24 +7,51 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 )
 
+// Exit is an error that chooses how the process ends: by Signal, or else with Status. Only Err is printed.
+type Exit struct {
+	Status int
+	Signal syscall.Signal
+	Err    error
+}
+
+func (e *Exit) Error() string { return fmt.Sprint(e.Err) }
+func (e *Exit) Unwrap() error { return e.Err }
+
+var stopSignals = []os.Signal{os.Interrupt, syscall.SIGTERM, syscall.SIGHUP}
+
 // Main runs root with a context that a signal ends. An error is printed as one line.
 func Main(root *cobra.Command) {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	// One that nohup or a shell has ignored stays so.
+	ctx, stop := signal.NotifyContext(context.Background(), slices.DeleteFunc(slices.Clone(stopSignals), signal.Ignored)...)
 	root.SilenceErrors, root.SilenceUsage = true, true
 	err := root.ExecuteContext(ctx)
 	stop()
+	exit, chosen := errors.AsType[*Exit](err)
 	switch {
+	case err == nil:
+		return
 	case errors.Is(err, context.Canceled):
-		fmt.Fprintf(os.Stderr, "%s: interrupted\n", root.Name())
-		os.Exit(130)
-	case err != nil:
-		fmt.Fprintf(os.Stderr, "%s: %s\n", root.Name(), strings.Join(strings.Fields(err.Error()), " "))
-		os.Exit(1)
+		exit = &Exit{Status: 130, Err: errors.New("interrupted")}
+	case !chosen:
+		exit = &Exit{Status: 1, Err: err}
 	}
+	if exit.Err != nil {
+		fmt.Fprintf(os.Stderr, "%s: %s\n", root.Name(), strings.Join(strings.Fields(exit.Err.Error()), " "))
+	}
+	if exit.Signal != 0 {
+		// Go dies of these as any program does. Others it would answer with a dump of its stacks.
+		if exit.Status = 128 + int(exit.Signal); exit.Signal == syscall.SIGKILL || slices.Contains(stopSignals, os.Signal(exit.Signal)) {
+			_ = syscall.Kill(os.Getpid(), exit.Signal)
+			time.Sleep(100 * time.Millisecond)
+		}
+	}
+	os.Exit(exit.Status)
 }

@@ -31,7 +31,7 @@ type statusFile struct {
 
 func TestStatus(t *testing.T) {
 	realKernel(t)
-	l := newLab(t, testbed.Config{Links: shortPath(0.05)})
+	l := newLab(t, testbed.Config{Hops: shortPath(0.05)})
 	l.daemon(l.Near)
 	l.daemon(l.Far, "--policy", "PAPER")
 	l.upload(1e6).finish()
@@ -51,7 +51,7 @@ func TestStatus(t *testing.T) {
 
 func TestErrorsSayHowToFixThem(t *testing.T) {
 	realKernel(t, "setpriv")
-	l := newLab(t, testbed.Config{Links: shortPath(0)})
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
 	l.daemon(l.Near)
 	const nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups "
 	for _, c := range []struct {
@@ -86,7 +86,7 @@ func TestErrorsSayHowToFixThem(t *testing.T) {
 
 func TestRunsWithCapabilitiesAlone(t *testing.T) {
 	realKernel(t, "setpriv")
-	l := newLab(t, testbed.Config{Links: shortPath(0)})
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
 	const caps = "-all,+net_admin,+net_raw,+bpf"
 	cmd := exec.CommandContext(t.Context(), "setpriv", "--bounding-set", caps, "--inh-caps", caps, atcp, "run", "-i", "lab0")
 	log, err := cmd.StderrPipe()
@@ -115,7 +115,7 @@ func TestDemo(t *testing.T) {
 
 func TestDemoStopsOnInterrupt(t *testing.T) {
 	realKernel(t, "ip")
-	l := newLab(t, testbed.Config{Links: shortPath(0)})
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
 	before := l.run(l.Near, "ip -brief link") + l.run(l.Near, "ip netns")
 	demo := exec.CommandContext(t.Context(), atcpLab, "demo")
 	check(t, l.Near.Start(demo))

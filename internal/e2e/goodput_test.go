@@ -64,7 +64,7 @@ func TestGoodputAgainstPlain(t *testing.T) {
 		{name: "no timestamps", loss: 0.05, without: "net.ipv4.tcp_timestamps", adaptive: 8, paper: 1.7},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			config := testbed.Config{Links: emulator.Reference(c.loss), Sysctls: map[string]string{"net.ipv4.tcp_ecn": "1"}}
+			config := testbed.Config{Hops: emulator.Reference(c.loss), Sysctls: map[string]string{"net.ipv4.tcp_ecn": "1"}}
 			if c.without != "" {
 				config.Sysctls[c.without] = "0"
 			}
@@ -80,7 +80,7 @@ func TestSharesAFullQueueWithCubic(t *testing.T) {
 	const length = 30 * time.Second
 	links := emulator.Chain(4, emulator.Link{Rate: 10e6, Delay: 10 * ms, Queue: 80 * ms}, 0)
 	for _, sender := range []trial.Sender{adaptive, paper} {
-		duel := trial.Trial{Testbed: testbed.Config{Links: links}, Flows: []trial.Flow{{Sender: sender}, {Sender: plain}}, Duration: length}
+		duel := trial.Trial{Testbed: testbed.Config{Hops: links}, Flows: []trial.Flow{{Sender: sender}, {Sender: plain}}, Duration: length}
 		var shares []float64
 		for _, r := range together(t, duel, duel, duel) {
 			ours := &r.Flows[0]
@@ -102,7 +102,7 @@ func TestBothDirectionsWithShimsOnBothEnds(t *testing.T) {
 		for _, ethernet := range []bool{false, true} {
 			t.Run(fmt.Sprint(flags, " ethernet ", ethernet), func(t *testing.T) {
 				t.Parallel()
-				l := newLab(t, testbed.Config{Links: shortPath(0.05), Ethernet: ethernet})
+				l := newLab(t, testbed.Config{Hops: shortPath(0.05), Ethernet: ethernet})
 				l.daemon(l.Near, flags...)
 				l.daemon(l.Far, flags...)
 				near, far := l.connect(l.Far.Addr6)
@@ -131,7 +131,7 @@ func TestKernelTimeoutCostsNoWindow(t *testing.T) {
 			s.Congestion = "reno"
 			return trial.Trial{
 				// The peer's small window keeps the flow below the path's capacity, so nothing else cuts its window.
-				Testbed: testbed.Config{Links: shortPath(0), Sysctls: map[string]string{without: "0", "net.ipv4.tcp_rmem": "4096 32768 32768"}},
+				Testbed: testbed.Config{Hops: shortPath(0), Sysctls: map[string]string{without: "0", "net.ipv4.tcp_rmem": "4096 32768 32768"}},
 				Flows:   []trial.Flow{{Sender: s}}, Duration: 4 * time.Second, Events: trial.Partition(1, emulator.Silent, cut, heal),
 			}
 		}

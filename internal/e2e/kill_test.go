@@ -62,7 +62,7 @@ func killIn(t *testing.T, policy string, state tcpstate.State) {
 	case tcpstate.Congested:
 		path.Mark = 5 * ms
 	}
-	l := newLab(t, testbed.Config{Links: []emulator.Link{path}, Ethernet: true})
+	l := newLab(t, testbed.Config{Hops: emulator.Chain(1, path, 0), Ethernet: true})
 	before := l.traces()
 	daemon := l.daemon(l.Near, "--policy", policy)
 	if l.traces() == before {
@@ -87,7 +87,7 @@ func killIn(t *testing.T, policy string, state tcpstate.State) {
 		return held
 	})
 	check(t, daemon.Stop(os.Kill))
-	check(t, errors.Join(l.SetLink(0, clean), l.SetPartition(0, emulator.Connected)))
+	check(t, errors.Join(l.SetHop(0, emulator.Both(clean)), l.SetPartition(0, emulator.Connected)))
 	if s.total.Load() == s.size {
 		t.Fatal("the transfer was over before the kill")
 	}
@@ -99,7 +99,7 @@ func killIn(t *testing.T, policy string, state tcpstate.State) {
 
 func TestStopThawsTheSender(t *testing.T) {
 	realKernel(t)
-	l := newLab(t, testbed.Config{Links: shortPath(0)})
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
 	daemon := l.daemon(l.Near)
 	near, far := l.connect(l.Far.Addr4)
 	s := l.stream(near, far, 3e6)

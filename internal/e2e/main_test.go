@@ -39,9 +39,9 @@ func TestMain(m *testing.M) {
 		err = os.Chmod(dir, 0o755) // some tests run the commands as another user
 	}
 	if err == nil {
-		build := exec.Command("go", "build", "-o", dir, "atcp/cmd/...")
+		build := exec.Command("go", "build", "-o", dir, "atcp/cmd/...", "atcp/examples/...")
 		if built := os.Getenv("ATCP_BIN"); built != "" { // root need not have Go's caches
-			build = exec.Command("install", filepath.Join(built, "atcp"), filepath.Join(built, "atcp-lab"), dir)
+			build = exec.Command("install", filepath.Join(built, "atcp"), filepath.Join(built, "atcp-lab"), filepath.Join(built, "fetch"), dir)
 		}
 		build.Stderr = os.Stderr
 		err = build.Run()
@@ -105,7 +105,7 @@ func newLab(t *testing.T, config testbed.Config) *lab {
 }
 
 // shortPath has two quick hops, for tests in which only the loss matters.
-func shortPath(loss float64) []emulator.Link {
+func shortPath(loss float64) []emulator.Hop {
 	return emulator.Chain(2, emulator.Link{Rate: 10e6, Delay: 10 * ms, Queue: 100 * ms}, loss)
 }
 

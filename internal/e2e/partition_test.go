@@ -25,7 +25,7 @@ func TestResumesAfterAMinute(t *testing.T) {
 			for _, v6 := range []bool{false, true} {
 				reasons = append(reasons, reason)
 				trials = append(trials, trial.Trial{
-					Testbed: testbed.Config{Links: emulator.Reference(0)}, IPv6: v6, Flows: []trial.Flow{{Sender: sender}},
+					Testbed: testbed.Config{Hops: emulator.Reference(0)}, IPv6: v6, Flows: []trial.Flow{{Sender: sender}},
 					Duration: heal + 5*time.Second, Events: trial.Partition(2, kind, cut, heal),
 				})
 			}
@@ -54,7 +54,7 @@ func TestOneAnswerWakesAllFlows(t *testing.T) {
 	realKernel(t)
 	const flows, heal = 40, 12 * time.Second
 	crowd := trial.Trial{
-		Testbed: testbed.Config{Links: emulator.Reference(0)}, Flows: slices.Repeat([]trial.Flow{{Sender: adaptive}}, flows),
+		Testbed: testbed.Config{Hops: emulator.Reference(0)}, Flows: slices.Repeat([]trial.Flow{{Sender: adaptive}}, flows),
 		Duration: heal + 4*time.Second, Events: trial.Partition(2, emulator.Silent, 3*time.Second, heal),
 	}
 	for i, f := range together(t, crowd)[0].Flows {
@@ -74,7 +74,7 @@ func TestOutlastsTheKernelsPatience(t *testing.T) {
 	var trials []trial.Trial
 	for _, sender := range []trial.Sender{plain, adaptive, paper} {
 		trials = append(trials, trial.Trial{
-			Testbed: testbed.Config{Links: shortPath(0), Sysctls: impatient()}, Flows: []trial.Flow{{Sender: sender, Size: 8e6}},
+			Testbed: testbed.Config{Hops: shortPath(0), Sysctls: impatient()}, Flows: []trial.Flow{{Sender: sender, Size: 8e6}},
 			Duration: time.Minute, Events: trial.Partition(1, emulator.Silent, time.Second, 21*time.Second),
 		})
 	}
@@ -91,14 +91,14 @@ func TestOutlastsTheKernelsPatience(t *testing.T) {
 
 func TestOwnRouteGoes(t *testing.T) {
 	realKernel(t, "ip")
-	const add = "ip route add default dev lab0"
+	const add = "ip route add 198.18.0.0/15 dev lab0"
 	for name, commands := range map[string][]string{
-		"route deleted":  {"ip route del default", add},
+		"route deleted":  {"ip route del 198.18.0.0/15", add},
 		"interface down": {"ip link set lab0 down", "ip link set lab0 up", add},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			l := newLab(t, testbed.Config{Links: shortPath(0), Sysctls: impatient()})
+			l := newLab(t, testbed.Config{Hops: shortPath(0), Sysctls: impatient()})
 			l.daemon(l.Near)
 			s := l.upload(5e6)
 			s.await(5e5)
@@ -118,7 +118,7 @@ func TestOwnRouteGoes(t *testing.T) {
 func TestRouteMovesToAnotherInterface(t *testing.T) {
 	realKernel(t, "ip")
 	for _, shimmed := range []bool{true, false} {
-		l := newLab(t, testbed.Config{Links: shortPath(0.05)})
+		l := newLab(t, testbed.Config{Hops: shortPath(0.05)})
 		anchor := l.daemon(l.Far, "--port", "1") // a process by which to name the far namespace
 		l.run(l.Near, fmt.Sprintf("ip link add spare type veth peer name spare netns %d", anchor.PID()))
 		l.run(l.Near, "ip link set spare up")
@@ -147,7 +147,7 @@ func TestPacketTooBigRecutsTheMirror(t *testing.T) {
 	realKernel(t)
 	links := shortPath(0.03)
 	for _, v6 := range []bool{false, true} {
-		l := newLab(t, testbed.Config{Links: links, Ethernet: true})
+		l := newLab(t, testbed.Config{Hops: links, Ethernet: true})
 		l.daemon(l.Near)
 		to, want := l.Far.Addr4, 1300-52
 		if v6 {
@@ -157,8 +157,8 @@ func TestPacketTooBigRecutsTheMirror(t *testing.T) {
 		s := l.stream(near, far, 3e6)
 		s.await(1e6)
 		narrow := links[1]
-		narrow.MTU = 1300
-		check(t, l.SetLink(1, narrow))
+		narrow.Up.MTU, narrow.Down.MTU = 1300, 1300
+		check(t, l.SetHop(1, narrow))
 		s.finish()
 		info, err := trial.KernelInfo(near)
 		check(t, err)
@@ -170,7 +170,7 @@ func TestPacketTooBigRecutsTheMirror(t *testing.T) {
 
 func TestUnreachableStillFailsConnect(t *testing.T) {
 	realKernel(t)
-	l := newLab(t, testbed.Config{Links: shortPath(0)})
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
 	l.daemon(l.Near)
 	if _, err := l.Near.Dial(t.Context(), l.farPort(9), ""); !errors.Is(err, syscall.ECONNREFUSED) {
 		t.Errorf("to a closed port: %v", err)

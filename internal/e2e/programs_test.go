@@ -25,7 +25,7 @@ func withAndWithout(t *testing.T, sender func(*lab) *testbed.Host, rate func(l *
 			var rates []float64
 			for _, shimmed := range []bool{false, true} {
 				l := newLab(t, testbed.Config{
-					Links: shortPath(0.05), Ethernet: true, Seed: 3, Sysctls: map[string]string{"net.ipv4.conf.all.rp_filter": "1"},
+					Hops: shortPath(0.05), Ethernet: true, Seed: 3, Sysctls: map[string]string{"net.ipv4.conf.all.rp_filter": "1"},
 				})
 				if !strings.Contains(l.run(l.Near, "ethtool -k lab0"), "tcp-segmentation-offload: on") {
 					t.Fatal("offloads are off")

@@ -18,7 +18,7 @@ import (
 	"atcp/tcpstate"
 )
 
-func markingPath() []emulator.Link {
+func markingPath() []emulator.Hop {
 	return emulator.Chain(2, emulator.Link{Rate: 10e6, Delay: 10 * ms, Queue: 200 * ms, Mark: 20 * ms}, 0)
 }
 
@@ -27,7 +27,7 @@ func TestECNBetweenDefaultHosts(t *testing.T) {
 	realKernel(t)
 	for _, policy := range []string{"adaptive", "paper"} {
 		for _, from := range []emulator.Side{emulator.Near, emulator.Far} {
-			l := newLab(t, testbed.Config{Links: markingPath(), Congestion: "reno"})
+			l := newLab(t, testbed.Config{Hops: markingPath(), Congestion: "reno"})
 			l.daemon(l.Near, "--policy", policy)
 			sender, receiver := l.connect(l.Far.Addr4)
 			if from == emulator.Far {
@@ -53,7 +53,7 @@ func TestECNFallsBack(t *testing.T) {
 		"marked data dropped": {rule: "ip ecn != not-ect drop", sysctl: "2", mode: "shim"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			l := newLab(t, testbed.Config{Links: markingPath(), Sysctls: map[string]string{"net.ipv4.tcp_ecn": c.sysctl}})
+			l := newLab(t, testbed.Config{Hops: markingPath(), Sysctls: map[string]string{"net.ipv4.tcp_ecn": c.sysctl}})
 			if c.rule != "" {
 				l.firewall(l.Far, "input", c.rule)
 			}
@@ -93,9 +93,9 @@ func TestICMPNeedsALiveSequenceNumber(t *testing.T) {
 	var latest atomic.Pointer[[]byte]
 	l := newLab(t, testbed.Config{
 		// One slow hop: a segment stays unacknowledged for long after an error about it is back.
-		Links: []emulator.Link{{Rate: 2e6, Delay: 5 * ms}}, Congestion: "reno", Sysctls: map[string]string{"net.ipv4.tcp_wmem": "4096 131072 131072", "net.ipv4.tcp_rmem": "4096 131072 131072"},
-		Observe: func(from emulator.Side, b []byte) {
-			if from == emulator.Near && len(b) > 1000 {
+		Hops: emulator.Chain(1, emulator.Link{Rate: 2e6, Delay: 5 * ms}, 0), Congestion: "reno", Sysctls: map[string]string{"net.ipv4.tcp_wmem": "4096 131072 131072", "net.ipv4.tcp_rmem": "4096 131072 131072"},
+		Observe: func(from emulator.Side, way testbed.Way, b []byte) {
+			if from == emulator.Near && way == testbed.Sent && len(b) > 1000 {
 				b = slices.Clone(b)
 				latest.Store(&b)
 			}
@@ -129,7 +129,7 @@ func TestICMPNeedsALiveSequenceNumber(t *testing.T) {
 
 func TestCountsWhatItCannotRead(t *testing.T) {
 	realKernel(t)
-	l := newLab(t, testbed.Config{Links: shortPath(0)})
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
 	l.daemon(l.Near)
 	near, far := l.connect(l.Far.Addr4)
 	port := func(a net.Addr) layers.TCPPort { return layers.TCPPort(a.(*net.TCPAddr).Port) }

@@ -52,7 +52,7 @@ func signWith(peer netip.Addr) func(string, string, syscall.RawConn) error {
 func TestLeavesAlone(t *testing.T) {
 	realKernel(t)
 	for _, why := range []tcpstate.End{tcpstate.Signed, tcpstate.Multipath} {
-		l := newLab(t, testbed.Config{Links: shortPath(0.01)})
+		l := newLab(t, testbed.Config{Hops: shortPath(0.01)})
 		l.daemon(l.Near)
 		var listen net.ListenConfig
 		var dial net.Dialer
@@ -71,7 +71,7 @@ func TestLeavesAlone(t *testing.T) {
 
 func TestFlowUnderWayPassesUntouched(t *testing.T) {
 	realKernel(t)
-	l := newLab(t, testbed.Config{Links: shortPath(0)})
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
 	s := l.upload(2e6)
 	s.await(1e5)
 	l.daemon(l.Near)
@@ -91,7 +91,7 @@ func TestFilters(t *testing.T) {
 		"--port 5002":                      "6",
 		"--port 5001 --to 2001:2::/48":     "",
 	} {
-		l := newLab(t, testbed.Config{Links: shortPath(0)})
+		l := newLab(t, testbed.Config{Hops: shortPath(0)})
 		l.daemon(l.Near, strings.Fields(flags)...)
 		l.connect(l.Far.Addr4)
 		l.connect(l.Far.Addr6)
@@ -108,8 +108,8 @@ func TestFilters(t *testing.T) {
 // Only the mark leads to the gateway, so a copy without it would go nowhere.
 func TestPacketMarkStillRoutes(t *testing.T) {
 	realKernel(t, "ip")
-	l := newLab(t, testbed.Config{Links: shortPath(0.05), Ethernet: true, Sysctls: map[string]string{"net.ipv4.conf.default.rp_filter": "0", "net.ipv4.conf.all.rp_filter": "0"}})
-	l.run(l.Near, "ip route del default")
+	l := newLab(t, testbed.Config{Hops: shortPath(0.05), Ethernet: true, Sysctls: map[string]string{"net.ipv4.conf.default.rp_filter": "0", "net.ipv4.conf.all.rp_filter": "0"}})
+	l.run(l.Near, "ip route del 198.18.0.0/15")
 	l.run(l.Near, "ip route add default via 198.18.1.1 table 7")
 	l.run(l.Near, "ip rule add fwmark 7 table 7")
 	l.daemon(l.Near)
@@ -127,7 +127,7 @@ func TestPacketMarkStillRoutes(t *testing.T) {
 
 func TestSlowReaderAndAbort(t *testing.T) {
 	realKernel(t)
-	l := newLab(t, testbed.Config{Links: shortPath(0.05), Sysctls: map[string]string{"net.ipv4.tcp_rmem": "4096 65536 65536"}})
+	l := newLab(t, testbed.Config{Hops: shortPath(0.05), Sysctls: map[string]string{"net.ipv4.tcp_rmem": "4096 65536 65536"}})
 	l.daemon(l.Near)
 	near, far := l.connect(l.Far.Addr4)
 	go func() { _, _ = near.Write(make([]byte, 1e6)) }()

@@ -3,6 +3,7 @@
 package netns
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -35,6 +36,15 @@ func New() (*Namespace, error) {
 	return ns, nil
 }
 
+// Of returns the namespace that a process is in.
+func Of(pid int) (*Namespace, error) {
+	file, err := os.Open(fmt.Sprintf("/proc/%d/ns/net", pid))
+	if err != nil {
+		return nil, err
+	}
+	return &Namespace{file}, nil
+}
+
 // Do runs fn inside the namespace. Sockets and devices that fn opens stay
 // there; goroutines that it starts do not.
 func (ns *Namespace) Do(fn func() error) error {
@@ -43,7 +53,8 @@ func (ns *Namespace) Do(fn func() error) error {
 
 // Start starts cmd inside the namespace. It is killed if this process dies.
 func (ns *Namespace) Start(cmd *exec.Cmd) error {
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
+	cmd.SysProcAttr = cmp.Or(cmd.SysProcAttr, &syscall.SysProcAttr{})
+	cmd.SysProcAttr.Pdeathsig = unix.SIGKILL
 	return ns.Do(cmd.Start)
 }
 
@@ -52,9 +63,16 @@ func (ns *Namespace) Sysctl(name, value string) error {
 	if !strings.HasPrefix(name, "net.") {
 		return fmt.Errorf("sysctl %s is not a network namespace's own", name)
 	}
-	return ns.Do(func() error {
+	err := ns.Do(func() error {
 		return os.WriteFile("/proc/sys/"+strings.ReplaceAll(name, ".", "/"), []byte(value), 0)
 	})
+	switch {
+	case errors.Is(err, os.ErrNotExist):
+		return fmt.Errorf("this kernel has no sysctl %s in a network namespace", name)
+	case err != nil:
+		return fmt.Errorf("set sysctl %s to %q: %w", name, value, cmp.Or(errors.Unwrap(err), err))
+	}
+	return nil
 }
 
 // Fd returns a descriptor of the namespace.

@@ -45,7 +45,7 @@ func (p *Packet) Unfinish() {
 // Intact reports whether the checksums hold. The IP header must be whole.
 func (p *Packet) Intact() bool {
 	ip := IP(p.Bytes)
-	if !ip.V6() && sum(ip[:ip.HeaderLen()], 0) != 0xffff {
+	if !ip.HeaderIntact() {
 		return false
 	}
 	if p.Checksum != Unverified {

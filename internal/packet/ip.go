@@ -131,6 +131,27 @@ func (ip IP) SetECN(e ECN) {
 	ip.sealHeader()
 }
 
+// TTL returns the time to live, or IPv6's hop limit.
+func (ip IP) TTL() uint8 {
+	if ip.V6() {
+		return ip[7]
+	}
+	return ip[8]
+}
+
+// SetTTL changes it.
+func (ip IP) SetTTL(ttl uint8) {
+	if ip.V6() {
+		ip[7] = ttl
+		return
+	}
+	ip[8] = ttl
+	ip.sealHeader()
+}
+
+// HeaderIntact reports whether the header's checksum holds. IPv6 has none.
+func (ip IP) HeaderIntact() bool { return ip.V6() || sum(ip[:ip.HeaderLen()], 0) == 0xffff }
+
 // setTotalLen makes the header describe a packet of len(ip) bytes.
 func (ip IP) setTotalLen() {
 	if ip.V6() {

@@ -26,6 +26,15 @@ func (r *Ring[T]) Push(v T) {
 	r.size++
 }
 
+// PushFront makes v the oldest item.
+func (r *Ring[T]) PushFront(v T) {
+	r.Push(v)
+	var zero T
+	*r.At(r.size - 1) = zero
+	r.head = (r.head - 1) & (len(r.items) - 1)
+	*r.At(0) = v
+}
+
 // Pop removes and returns the oldest item. The ring must not be empty.
 func (r *Ring[T]) Pop() T {
 	var zero T

@@ -1,24 +1,25 @@
 package trial
 
 import (
-	"context"
-	"errors"
-	"net"
 	"sort"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"atcp/emulator"
+	"atcp/emulator/testbed"
 	"atcp/shim"
 	"atcp/tcpstate"
 )
 
 // Result is what a trial measured. Times count from its start.
 type Result struct {
-	Flows   []FlowResult
-	Path    emulator.Stats // from the near host
-	Elapsed time.Duration
+	Flows     []FlowResult
+	Path      emulator.Stats // from the near host
+	Elapsed   time.Duration
+	Exchanges []time.Duration
+	Timing    testbed.Timing
+	Sysctls   map[string]string // the near host's, for TCP
 }
 
 // FlowResult is what one flow did.
@@ -75,36 +76,11 @@ func (f *FlowResult) Resumed(after time.Duration) (time.Duration, bool) {
 	return 0, false
 }
 
-const sampleEvery = 100 * time.Millisecond
-
-func (f *FlowResult) watchKernel(ctx context.Context, conn *net.TCPConn, start time.Time) {
-	for sleepUntil(ctx, time.Now().Add(sampleEvery)) {
-		if info, err := KernelInfo(conn); err == nil {
-			f.Kernel = append(f.Kernel, KernelSample{time.Since(start), info})
-		}
+// arrived notes a read. Those within a millisecond count as one, to bound the memory of a fast flow.
+func (f *FlowResult) arrived(at time.Duration, total int64) {
+	if last := len(f.Arrivals) - 1; last >= 0 && at-f.Arrivals[last].At < time.Millisecond {
+		f.Arrivals[last].Total = total
+		return
 	}
-}
-
-// KernelInfo returns the kernel's view of a connection.
-func KernelInfo(conn *net.TCPConn) (info *unix.TCPInfo, err error) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	closed := raw.Control(func(fd uintptr) { info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO) })
-	return info, errors.Join(closed, err)
-}
-
-func (r *Result) watch(ctx context.Context, daemon *shim.Shim, start time.Time) error {
-	for sleepUntil(ctx, time.Now().Add(sampleEvery)) {
-		status, err := daemon.Status()
-		if err != nil {
-			return err
-		}
-		for _, s := range status.Flows {
-			f := &r.Flows[s.Remote.Port()-FirstPort]
-			f.Samples = append(f.Samples, Sample{time.Since(start), s})
-		}
-	}
-	return nil
+	f.Arrivals = append(f.Arrivals, Arrival{at, total})
 }

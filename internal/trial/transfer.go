@@ -7,25 +7,24 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"syscall"
 	"time"
-
-	"atcp/emulator/testbed"
 )
 
 // transfer runs the i-th flow until it ends or ctx does.
-func (t Trial) transfer(ctx context.Context, bed *testbed.Testbed, i int, to netip.AddrPort, start time.Time, result *FlowResult) error {
-	flow := t.Flows[i]
+func (t *running) transfer(ctx context.Context, i int, to netip.AddrPort) error {
+	flow, bed, result := t.Flows[i], t.bed, &t.result.Flows[i]
 	listener, err := bed.Far.Listen(ctx, uint16(FirstPort+i))
 	if err != nil {
 		return err
 	}
 	defer listener.Close()
-	if !sleepUntil(ctx, start.Add(flow.Start)) {
+	if !sleep(ctx, flow.Start-t.now()) {
 		return nil
 	}
 	out, err := bed.Near.Dial(ctx, to, flow.Congestion)
 	if err != nil {
-		if ctx.Err() != nil || os.IsTimeout(err) {
+		if ctx.Err() != nil || os.IsTimeout(err) || errors.Is(err, syscall.EHOSTUNREACH) || errors.Is(err, syscall.ENETUNREACH) {
 			return nil // it delivered nothing
 		}
 		return err
@@ -37,7 +36,7 @@ func (t Trial) transfer(ctx context.Context, bed *testbed.Testbed, i int, to net
 	defer cancel()
 	defer abortWith(ctx, out)()
 	context.AfterFunc(ctx, func() { _ = listener.Close() })
-	sender.Go(func() { result.watchKernel(ctx, out, start) })
+	sender.Go(func() { t.watchKernel(ctx, out, result) })
 	sender.Go(func() {
 		err := Send(out, flow.Size)
 		if err == nil {
@@ -56,7 +55,7 @@ func (t Trial) transfer(ctx context.Context, bed *testbed.Testbed, i int, to net
 	if err == nil {
 		defer abortWith(ctx, in.(*net.TCPConn))()
 		err = Receive(in, func(total int64) {
-			result.Arrivals = append(result.Arrivals, Arrival{time.Since(start), total})
+			result.arrived(t.now(), total)
 			if t.Progress != nil {
 				t.Progress(i, total)
 			}

@@ -1,35 +1,42 @@
 // Package trial runs verified transfers between real kernels on a testbed. The
-// demo, the benchmark and the real-kernel tests all measure through it.
+// demo, the experiments and the real-kernel tests all measure through it.
 package trial
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"atcp/emulator"
 	"atcp/emulator/testbed"
-	"atcp/shim"
 	"atcp/tcpstate"
 )
 
 // FirstPort is the far port of a trial's first flow; the others count up.
 const FirstPort = 5001
 
-// Trial is some flows from the near host to the far one.
+// Trial is some flows from the near host to the far one, or some requests.
 type Trial struct {
-	Testbed testbed.Config
-	Flows   []Flow
-	// Duration ends the trial, if its flows have not all ended by then.
+	Testbed  testbed.Config
+	Flows    []Flow
+	Requests *Requests
+	// Duration ends the trial, if its work has not all ended by then.
 	Duration time.Duration
 	Events   []Event // in order of time
+	Cross    []emulator.Cross
 	IPv6     bool
+	// SampleEvery is how often the shim and the kernel are asked about each flow; zero means 100 ms.
+	SampleEvery time.Duration
 	// Progress, if set, is told each flow's total after every read, from that flow's goroutine.
 	Progress func(flow int, total int64)
+	// Observe, if set, takes the place of the testbed's, and is also told the time.
+	Observe func(at time.Duration, host emulator.Side, way testbed.Way, packet []byte)
 }
 
 // Sender is a kernel congestion control, with or without the shim.
@@ -43,6 +50,8 @@ type Flow struct {
 	Sender
 	Start time.Duration
 	Size  int64 // zero sends until the trial ends
+	// Background flows do not keep the trial going.
+	Background bool
 	// Tunnel, if set, starts a proxy to the far address and returns where to dial in its place.
 	Tunnel func(context.Context, *testbed.Testbed, netip.AddrPort) (entry netip.AddrPort, stop func(), err error)
 }
@@ -61,15 +70,40 @@ func Partition(hop int, kind emulator.Partition, from, to time.Duration) []Event
 	}
 }
 
+// running is a trial under way.
+type running struct {
+	Trial
+	bed    *testbed.Testbed
+	result Result
+	start  atomic.Pointer[time.Time]
+}
+
+// now returns the time since the trial's start, or zero before it.
+func (t *running) now() time.Duration {
+	if start := t.start.Load(); start != nil {
+		return time.Since(*start)
+	}
+	return 0
+}
+
 // Run runs the trial. Wrong data is an error; a connection that breaks is a result.
 func (t Trial) Run(ctx context.Context) (_ *Result, err error) {
-	bed, err := testbed.New(t.Testbed)
-	if err != nil {
+	t.SampleEvery = cmp.Or(t.SampleEvery, 100*time.Millisecond)
+	r := &running{Trial: t, result: Result{Flows: make([]FlowResult, len(t.Flows))}}
+	if t.Observe != nil {
+		t.Testbed.Observe = func(host emulator.Side, way testbed.Way, b []byte) { t.Observe(r.now(), host, way, b) }
+	}
+	if t.Requests != nil {
+		t.Testbed.Congestion = t.Requests.Congestion
+	}
+	if r.bed, err = testbed.New(t.Testbed); err != nil {
 		return nil, err
 	}
-	defer func() { err = errors.Join(err, bed.Close()) }()
-	r := &Result{Flows: make([]FlowResult, len(t.Flows))}
-	daemon, stop, err := t.startShim(bed, r)
+	defer func() { err = errors.Join(err, r.bed.Close()) }()
+	if r.result.Sysctls, err = readSysctls(r.bed.Near); err != nil {
+		return nil, err
+	}
+	daemon, stop, err := r.startShims()
 	if err != nil {
 		return nil, err
 	}
@@ -77,90 +111,85 @@ func (t Trial) Run(ctx context.Context) (_ *Result, err error) {
 
 	targets := make([]netip.AddrPort, len(t.Flows))
 	for i, f := range t.Flows {
-		targets[i] = netip.AddrPortFrom(bed.Far.Addr4, uint16(FirstPort+i))
-		if t.IPv6 {
-			targets[i] = netip.AddrPortFrom(bed.Far.Addr6, targets[i].Port())
-		}
-		if f.Tunnel != nil {
+		if targets[i] = r.target(i); f.Tunnel != nil {
 			var closeTunnel func()
-			if targets[i], closeTunnel, err = f.Tunnel(ctx, bed, targets[i]); err != nil {
+			if targets[i], closeTunnel, err = f.Tunnel(ctx, r.bed, targets[i]); err != nil {
 				return nil, err
 			}
 			defer closeTunnel()
 		}
 	}
-
-	start := time.Now()
-	running, finish := context.WithTimeout(ctx, t.Duration)
-	defer finish()
-	group, running := errgroup.WithContext(running)
-	var flows sync.WaitGroup
-	for i := range t.Flows {
-		flows.Add(1)
-		group.Go(func() error {
-			defer flows.Done()
-			return t.transfer(running, bed, i, targets[i], start, &r.Flows[i])
-		})
+	for _, c := range t.Cross {
+		if err := r.bed.AddCross(c); err != nil {
+			return nil, err
+		}
 	}
-	group.Go(func() error { return t.play(running, bed, start) })
-	if daemon != nil {
-		group.Go(func() error { return r.watch(running, daemon, start) })
-	}
-	flows.Wait()
-	finish()
-	r.Elapsed = min(time.Since(start), t.Duration)
-	if err := errors.Join(group.Wait(), ctx.Err()); err != nil {
+	if err := r.work(ctx, targets, daemon); err != nil {
 		return nil, err
 	}
-	r.Path, err = bed.Stats(emulator.Near)
-	return r, err
+	if r.result.Path, err = r.bed.Stats(emulator.Near); err == nil {
+		r.result.Timing, err = r.bed.Timing()
+	}
+	return &r.result, err
 }
 
-func (t Trial) startShim(bed *testbed.Testbed, r *Result) (*shim.Shim, func() error, error) {
-	config := shim.Config{OnChange: func(_, remote netip.AddrPort, change tcpstate.Transition) {
-		f := &r.Flows[remote.Port()-FirstPort]
-		f.Changes = append(f.Changes, change)
-	}}
+func (t *running) target(flow int) netip.AddrPort {
+	addr := t.bed.Far.Addr4
+	if t.IPv6 {
+		addr = t.bed.Far.Addr6
+	}
+	return netip.AddrPortFrom(addr, uint16(FirstPort+flow))
+}
+
+// work runs the flows, the requests and the events.
+func (t *running) work(parent context.Context, targets []netip.AddrPort, daemon statusSource) error {
+	t.start.Store(new(time.Now()))
+	ctx, finish := context.WithTimeout(parent, t.Duration)
+	defer finish()
+	group, ctx := errgroup.WithContext(ctx)
+	var foreground sync.WaitGroup
+	await := func(job func() error) {
+		foreground.Add(1)
+		group.Go(func() error { defer foreground.Done(); return job() })
+	}
 	for i, f := range t.Flows {
-		if f.Policy != "" {
-			config.Policy, config.Ports = f.Policy, append(config.Ports, uint16(FirstPort+i))
+		job := func() error { return t.transfer(ctx, i, targets[i]) }
+		if f.Background {
+			group.Go(job)
+		} else {
+			await(job)
 		}
 	}
-	if config.Ports == nil {
-		return nil, func() error { return nil }, nil
+	if t.Requests != nil {
+		await(func() error { return t.Requests.run(ctx, t.bed, t.target(0), &t.result) })
 	}
-	return StartShim(bed.Near, config)
+	group.Go(func() error { return t.play(ctx) })
+	if daemon != nil {
+		group.Go(func() error { return t.watchShim(ctx, daemon) })
+	}
+	foreground.Wait()
+	finish()
+	t.result.Elapsed = min(t.now(), t.Duration)
+	return errors.Join(group.Wait(), parent.Err())
 }
 
-// StartShim runs a daemon on a host's interface until stop is called.
-func StartShim(host *testbed.Host, config shim.Config) (daemon *shim.Shim, stop func() error, err error) {
-	config.Interfaces = append(config.Interfaces, testbed.Interface)
-	if err := host.Do(func() error { daemon, err = shim.Attach(config); return err }); err != nil {
-		return nil, nil, err
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	ended := make(chan error, 1)
-	go func() { ended <- daemon.Run(ctx) }()
-	return daemon, sync.OnceValue(func() error { cancel(); return <-ended }), nil
-}
-
-func (t Trial) play(ctx context.Context, bed *testbed.Testbed, start time.Time) error {
+func (t *running) play(ctx context.Context) error {
 	for _, e := range t.Events {
-		if !sleepUntil(ctx, start.Add(e.At)) {
+		if !sleep(ctx, e.At-t.now()) {
 			break
 		}
-		if err := e.Do(bed); err != nil {
+		if err := e.Do(t.bed); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func sleepUntil(ctx context.Context, at time.Time) bool {
+func sleep(ctx context.Context, length time.Duration) bool {
 	select {
 	case <-ctx.Done():
 		return false
-	case <-time.After(time.Until(at)):
+	case <-time.After(length):
 		return true
 	}
 }

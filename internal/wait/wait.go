@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"math"
 	"runtime"
+	"slices"
 	"sync"
 	"time"
 
@@ -24,6 +25,7 @@ type Loop struct {
 	fds    []unix.PollFd // the mailbox's eventfd comes last
 	calls  chan func()
 	closed chan struct{}
+	parker *parker      // nil if the loop has a processor of its own
 	mu     sync.RWMutex // keeps Close from pulling the eventfd from under Call
 }
 
@@ -32,19 +34,26 @@ var processors struct {
 	base, loops int
 }
 
-// reserve keeps one of the scheduler's processors for each loop. A goroutine
-// asleep in a system call holds on to its processor for up to 10 ms, which
-// would make every other loop in the process late.
-func reserve(change int) {
+// maxReserved keeps the scheduler and the collector, whose costs grow with the processors, quick.
+const maxReserved = 8
+
+// reserve keeps one of the scheduler's processors for a loop, if it can. A
+// goroutine asleep in a system call holds on to its processor for up to 10 ms,
+// which would make every other loop in the process late.
+func reserve(change int) bool {
 	p := &processors
 	p.Lock()
 	defer p.Unlock()
 	if p.base == 0 {
 		p.base = runtime.GOMAXPROCS(0)
 	}
+	if p.loops+change > maxReserved {
+		return false
+	}
 	if p.loops += change; p.base+p.loops > runtime.GOMAXPROCS(0) {
 		runtime.GOMAXPROCS(p.base + p.loops)
 	}
+	return true
 }
 
 // New returns a loop that watches fds.
@@ -53,9 +62,14 @@ func New(fds ...int) (*Loop, error) {
 	if err != nil {
 		return nil, fmt.Errorf("eventfd: %w", err)
 	}
-	reserve(1)
 	l := &Loop{origin: time.Now(), calls: make(chan func(), 1), closed: make(chan struct{})}
-	for _, fd := range append(fds, bell) {
+	fds = append(slices.Clone(fds), bell)
+	if !reserve(1) {
+		if l.parker, err = newParker(fds); err != nil {
+			return nil, errors.Join(fmt.Errorf("set up epoll: %w", err), unix.Close(bell))
+		}
+	}
+	for _, fd := range fds {
 		l.fds = append(l.fds, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
 	}
 	return l, nil
@@ -66,12 +80,7 @@ func (l *Loop) Now() time.Duration { return time.Since(l.origin) }
 
 // Sleep waits for input or the deadline, and runs any function given to Call.
 func (l *Loop) Sleep(deadline time.Duration) error {
-	var timeout *unix.Timespec
-	if deadline != Forever {
-		left := unix.NsecToTimespec(int64(max(0, deadline-l.Now())))
-		timeout = &left
-	}
-	if _, err := unix.Ppoll(l.fds, timeout, nil); err != nil && !errors.Is(err, unix.EINTR) {
+	if err := l.poll(deadline); err != nil && !errors.Is(err, unix.EINTR) {
 		return fmt.Errorf("ppoll: %w", err)
 	}
 	if bell := len(l.fds) - 1; l.Readable(bell) {
@@ -82,6 +91,19 @@ func (l *Loop) Sleep(deadline time.Duration) error {
 		}
 	}
 	return nil
+}
+
+func (l *Loop) poll(deadline time.Duration) error {
+	if l.parker != nil {
+		return l.parker.sleep(l, deadline)
+	}
+	var timeout *unix.Timespec
+	if deadline != Forever {
+		left := unix.NsecToTimespec(int64(max(0, deadline-l.Now())))
+		timeout = &left
+	}
+	_, err := unix.Ppoll(l.fds, timeout, nil)
+	return err
 }
 
 // Readable reports whether the last Sleep found input on the i-th descriptor.
@@ -113,10 +135,14 @@ func (l *Loop) Call(fn func()) bool {
 }
 
 // Close ends the loop. Only its own goroutine may call it.
-func (l *Loop) Close() error {
-	reserve(-1)
+func (l *Loop) Close() (err error) {
+	if l.parker != nil {
+		err = l.parker.close()
+	} else {
+		reserve(-1)
+	}
 	close(l.closed)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return unix.Close(int(l.fds[len(l.fds)-1].Fd))
+	return errors.Join(err, unix.Close(int(l.fds[len(l.fds)-1].Fd)))
 }

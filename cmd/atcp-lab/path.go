@@ -1,0 +1,74 @@
+package main
+
+import (
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"atcp/emulator"
+	"atcp/emulator/scenario"
+	"atcp/internal/lab"
+)
+
+// pathFlags describe a path on the command line.
+type pathFlags struct {
+	count              int
+	link, up, down, at []string
+	uplink, downlink   string
+}
+
+func (p *pathFlags) define(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.IntVar(&p.count, "hops", 1, "make a chain of `N` hops")
+	flags.StringArrayVar(&p.link, "link", nil, "give every hop these `WORDS`, as in netem: 'rate 32kbit delay 20ms 10ms ber 1e-5'")
+	flags.StringArrayVar(&p.up, "up", nil, "add `WORDS` for the direction from the near host")
+	flags.StringArrayVar(&p.down, "down", nil, "add `WORDS` for the direction from the far host")
+	flags.StringArrayVar(&p.at, "hop", nil, "add words for one hop, counted from 1: `'N [up|down]: WORDS'`; may repeat")
+	flags.StringVar(&p.uplink, "uplink", "", "replay a Mahimahi trace `FILE` on the first hop, from the near host")
+	flags.StringVar(&p.downlink, "downlink", "", "the same, towards the near host: a `FILE`")
+}
+
+var oneHop = regexp.MustCompile(`(?is)^\s*(\d{1,9})\s*(up|down)?\s*:(.*)$`)
+
+func (p *pathFlags) build() (hops []emulator.Hop, err error) {
+	if p.count < 1 || p.count > emulator.MaxHops {
+		return nil, fmt.Errorf("--hops %d: a path has 1 to %d hops", p.count, emulator.MaxHops)
+	}
+	hops = make([]emulator.Hop, p.count)
+	edit := func(flag string, hop *emulator.Hop, direction, words string) {
+		for name, link := range map[string]*emulator.Link{"up": &hop.Up, "down": &hop.Down} {
+			if err == nil && (direction == "" || direction == name) {
+				if *link, err = link.With(words); err != nil {
+					err = fmt.Errorf("--%s: %w", flag, err)
+				}
+			}
+		}
+	}
+	for i := range hops {
+		edit("link", &hops[i], "", strings.Join(p.link, " "))
+		edit("up", &hops[i], "up", strings.Join(p.up, " "))
+		edit("down", &hops[i], "down", strings.Join(p.down, " "))
+	}
+	for _, text := range p.at {
+		parts := oneHop.FindStringSubmatch(text)
+		if parts == nil {
+			return nil, fmt.Errorf("--hop %q: write a number, up or down if you like, a colon and the words, as in '2: loss 5%%'", text)
+		}
+		number, _ := strconv.Atoi(parts[1])
+		index, err := lab.Indexes([]int{number}, p.count)
+		if err != nil {
+			return nil, fmt.Errorf("--hop: %w", err)
+		}
+		edit("hop", &hops[index[0]], strings.ToLower(parts[2]), parts[3])
+	}
+	if err == nil && p.uplink != "" {
+		hops[0].Up.Trace, err = scenario.LoadTrace(p.uplink)
+	}
+	if err == nil && p.downlink != "" {
+		hops[0].Down.Trace, err = scenario.LoadTrace(p.downlink)
+	}
+	return hops, err
+}

@@ -1,0 +1,143 @@
+package experiment
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"regexp"
+	"runtime/debug"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"atcp/emulator/scenario"
+	"atcp/emulator/testbed"
+	"atcp/internal/caller"
+	"atcp/internal/trial"
+)
+
+// job is one trial to run.
+type job struct {
+	scenario *scenario.Scenario
+	index    int // of the point
+	point    *scenario.Point
+	arm      scenario.Arm
+	seed     uint64
+
+	load     float64       // processors that it needs
+	expected time.Duration // before it has started
+	attempts int
+	started  time.Time
+	// delivered is the first flow's total, for the estimate of time left.
+	delivered atomic.Int64
+}
+
+func (j *job) String() string {
+	return fmt.Sprintf("%s, %s, seed %d", strings.Join(append([]string{j.scenario.Name}, j.point.Values...), ", "), j.arm.Name, j.seed)
+}
+
+var unsafeInName = regexp.MustCompile(`[^a-z0-9]+`)
+
+// Slug makes a user's text fit for a file name.
+func Slug(text string) string {
+	s := strings.Trim(unsafeInName.ReplaceAllString(strings.ToLower(text), "-"), "-")
+	return cmp.Or(s[:min(len(s), 40)], "x")
+}
+
+func folder(out string, s *scenario.Scenario) string {
+	return filepath.Join(out, Slug(s.Name)+"-"+s.Fingerprint)
+}
+
+func (j *job) file(out string) string {
+	hash := sha256.Sum256([]byte(strings.ToLower(j.arm.Name))) // two names may have one slug
+	return filepath.Join(folder(out, j.scenario), fmt.Sprintf("point%d-%s-%x-seed%d%s", j.index, Slug(j.arm.Name), hash[:3], j.seed, recordSuffix))
+}
+
+func (j *job) sysctls() map[string]string {
+	all := map[string]string{}
+	maps.Copy(all, j.point.Sysctls)
+	maps.Copy(all, j.arm.Sysctls)
+	return all
+}
+
+func (j *job) trial() trial.Trial {
+	p, sender := j.point, trial.Sender{Congestion: j.arm.Congestion, Policy: j.arm.Policy}
+	t := trial.Trial{
+		Testbed:  testbed.Config{Hops: p.Hops, Seed: j.seed, Sysctls: j.sysctls()},
+		Duration: p.Duration, IPv6: p.IPv6, Cross: p.Cross, Events: timeline(p, j.seed),
+		SampleEvery: max(100*time.Millisecond, 50*j.packetTime()),
+		Progress: func(flow int, total int64) {
+			if flow == 0 {
+				j.delivered.Store(total)
+			}
+		},
+	}
+	if payload, _, options := j.sizes(); p.Segment > 0 {
+		t.Testbed.MSS = payload + options
+	}
+	if p.Requests > 0 {
+		t.Requests = &trial.Requests{
+			Exchange: trial.Exchange{Request: p.RequestSize, Reply: p.Size, Kept: p.Kept}, Sender: sender, Clients: p.Flows, Each: p.Requests,
+			Patience: max(10*time.Second, 20*(baseRTT(p.Hops)+j.sendingTime(p.Size+p.RequestSize)*time.Duration(p.Flows))),
+		}
+		return t
+	}
+	for i := range time.Duration(p.Flows) {
+		f := trial.Flow{Sender: sender, Start: i * p.Stagger, Size: p.Size}
+		if j.arm.Kcptun {
+			f.Tunnel = startKcptun
+		}
+		t.Flows = append(t.Flows, f)
+	}
+	if p.Rival != "" {
+		t.Flows = append(t.Flows, trial.Flow{Sender: trial.Sender{Congestion: p.Rival}, Background: true})
+	}
+	return t
+}
+
+// run runs the trial and saves its result.
+func (j *job) run(ctx context.Context, out string, trace bool) (*Record, error) {
+	t, m := j.trial(), newMeasurement(j)
+	if s := j.scenario; (s.TraceTo > 0 || trace) && t.Requests == nil {
+		m.tap.from, m.tap.to = s.TraceFrom, cmp.Or(s.TraceTo, t.Duration)
+		t.SampleEvery = min(100*time.Millisecond, max(baseRTT(j.point.Hops)/4, 10*time.Millisecond))
+	}
+	t.Observe, t.Events = m.tap.observe, m.watchCut(t.Events)
+	started := time.Now()
+	result, err := t.Run(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("%v: %w", j, err)
+	}
+	r := &Record{
+		Version: Version, Scenario: j.scenario.Outline, Point: j.index, Values: j.point.Values, Arm: j.arm.Name, Seed: j.seed,
+		Started: started.UTC(), Elapsed: result.Elapsed.Seconds(), Kernel: kernel(), Build: build(),
+		Congestion: j.arm.Congestion, Policy: j.arm.Policy, Sysctls: result.Sysctls,
+		Timing: result.Timing, Spoiled: result.Timing.Spoiled(), Path: result.Path,
+	}
+	maps.Copy(r.Sysctls, t.Testbed.Sysctls)
+	m.fill(r, result)
+	data, err := json.Marshal(r)
+	if err == nil {
+		err = caller.WriteFile(j.file(out), append(data, '\n'))
+	}
+	return r, err
+}
+
+func kernel() string {
+	var name unix.Utsname
+	_ = unix.Uname(&name) // cannot fail with a good pointer
+	return unix.ByteSliceToString(name.Release[:]) + " " + unix.ByteSliceToString(name.Machine[:])
+}
+
+func build() string {
+	if info, ok := debug.ReadBuildInfo(); ok {
+		return info.Main.Version
+	}
+	return ""
+}

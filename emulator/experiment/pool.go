@@ -1,0 +1,213 @@
+package experiment
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"runtime"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"atcp/internal/netns"
+)
+
+// Progress is the state of a run.
+type Progress struct {
+	Done, Running, Total int
+	Elapsed, Left        time.Duration
+}
+
+// pool runs as many trials at once as the machine can keep true time for. It
+// starts from an estimate of each one's cost, and takes on less after a spoiled one.
+type pool struct {
+	Options
+	pending, running []*job
+	records          []*Record
+	total            int
+
+	budget     float64 // processors
+	loweredAt  time.Time
+	descriptor int // the most that may be open
+}
+
+const (
+	// A path's packet costs about this much processor time, with its ACK and both hosts' TCP.
+	plainCost = 70 * time.Microsecond
+	shimCost  = 90 * time.Microsecond
+	// busyShare of the processors may be planned for.
+	busyShare   = 0.6
+	maxAttempts = 3
+	// startEvery keeps the work of setting trials up from making the others late.
+	startEvery = 40 * time.Millisecond
+)
+
+var processors = runtime.GOMAXPROCS(0) // before packet loops raise it
+
+func (j *job) estimate() {
+	p, cost := j.point, plainCost
+	if j.arm.Policy != "" {
+		cost = shimCost
+	}
+	if j.arm.Kcptun {
+		cost = 3 * shimCost
+	}
+	if j.packetTime() > 5*time.Millisecond {
+		cost = cost * 3 / 2 // a slow path wakes the emulator at each hop
+	}
+	j.load, j.expected = float64(cost)/float64(j.packetTime()), p.Duration
+	switch {
+	case p.Requests > 0:
+		j.expected = min(j.expected, time.Duration(p.Requests)*4*baseRTT(p.Hops)+j.sendingTime(p.Size*int64(p.Flows*p.Requests)))
+	case p.Size > 0:
+		j.expected = min(j.expected, 2*j.sendingTime(p.Size*int64(p.Flows))+10*baseRTT(p.Hops))
+	}
+	if cut := firstCut(p); cut != nil && cut.For > p.Duration*9/10 {
+		j.load /= 10 // it mostly waits
+	}
+}
+
+func (j *job) descriptors() int {
+	n := 16 + 3*j.point.Flows
+	if j.arm.Policy != "" {
+		n += 24
+	}
+	if j.point.Requests > 0 {
+		n *= 2
+	}
+	return n
+}
+
+// left returns how much longer a trial is likely to take.
+func (j *job) left() time.Duration {
+	if j.started.IsZero() {
+		return j.expected
+	}
+	spent, total := time.Since(j.started), j.expected
+	if got, size := j.delivered.Load(), j.point.Size; size > 0 && got > size/50 {
+		total = time.Duration(float64(spent) * float64(size) / float64(got))
+	}
+	return max(0, min(max(total, spent+spent/20), j.point.Duration)-spent)
+}
+
+type outcome struct {
+	job    *job
+	record *Record
+	err    error
+}
+
+func (p *pool) run(parent context.Context) (err error) {
+	ctx, cancel := context.WithCancel(parent)
+	defer cancel()
+	var limit unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err != nil {
+		return err
+	}
+	p.budget, p.descriptor = busyShare*float64(processors), int(min(limit.Cur, 1<<20))*9/10
+	// Long trials go first, so that the run does not end waiting for one.
+	slices.SortStableFunc(p.pending, func(a, b *job) int { return cmp.Compare(b.expected, a.expected) })
+
+	outcomes, began := make(chan outcome), time.Now()
+	tick := time.NewTicker(startEvery)
+	defer tick.Stop()
+	for ticks := 0; len(p.running) > 0 || len(p.pending) > 0 && ctx.Err() == nil; {
+		select {
+		case o := <-outcomes:
+			if failed := p.ended(o); failed != nil && ctx.Err() == nil {
+				err = failed
+				cancel()
+			}
+		case <-tick.C:
+			if j := p.next(); j != nil && ctx.Err() == nil {
+				p.start(j)
+				go func() {
+					record, err := j.run(ctx, p.Out, p.Trace)
+					outcomes <- outcome{j, record, err}
+				}()
+			}
+			if ticks++; ticks%10 == 1 {
+				p.report(began)
+			}
+		}
+	}
+	p.report(began)
+	return cmp.Or(err, parent.Err())
+}
+
+// next returns the first pending trial that there is room for.
+func (p *pool) next() *job {
+	if p.Parallel > 0 && len(p.running) >= p.Parallel {
+		return nil
+	}
+	room, descriptors := p.budget, p.descriptor
+	for _, j := range p.running {
+		room, descriptors = room-j.load, descriptors-j.descriptors()
+	}
+	for _, j := range p.pending {
+		if len(p.running) == 0 || j.load <= room && j.descriptors() <= descriptors {
+			return j
+		}
+	}
+	return nil
+}
+
+func (p *pool) start(j *job) {
+	p.pending = slices.DeleteFunc(p.pending, func(other *job) bool { return other == j })
+	p.running, j.started = append(p.running, j), time.Now()
+}
+
+func (p *pool) ended(o outcome) error {
+	j := o.job
+	p.running = slices.DeleteFunc(p.running, func(other *job) bool { return other == j })
+	if o.err != nil {
+		return o.err
+	}
+	full := busyShare * float64(processors)
+	if o.record.Spoiled == "" {
+		p.budget = min(full, p.budget+j.load/20)
+		p.records = append(p.records, o.record)
+		return nil
+	}
+	if j.started.After(p.loweredAt) { // trials that ran together share one cause
+		p.budget, p.loweredAt = max(p.budget*2/3, full/16), time.Now()
+	}
+	if j.attempts++; j.attempts == maxAttempts {
+		p.Warn(fmt.Sprintf("%v: spoiled, and left out of the averages: %s", j, o.record.Spoiled))
+		p.records = append(p.records, o.record)
+		return nil
+	}
+	p.Warn(fmt.Sprintf("%v: spoiled, and will run again: %s", j, o.record.Spoiled))
+	j.started, j.load = time.Time{}, 2*j.load
+	j.delivered.Store(0)
+	p.pending = append(p.pending, j)
+	return nil
+}
+
+func (p *pool) report(began time.Time) {
+	if p.Progress == nil {
+		return
+	}
+	var work, longest float64
+	for _, j := range slices.Concat(p.running, p.pending) {
+		share := min(1, max(j.load/p.budget, float64(j.descriptors())/float64(p.descriptor)))
+		if p.Parallel > 0 {
+			share = max(share, 1/float64(p.Parallel))
+		}
+		left := float64(j.left())
+		work, longest = work+share*left, max(longest, left)
+	}
+	p.Progress(Progress{
+		Done: len(p.records), Running: len(p.running), Total: p.total,
+		Elapsed: time.Since(began), Left: time.Duration(min(max(work, longest), 1e18)),
+	})
+}
+
+// checkPrivilege fails before anything is written.
+func checkPrivilege() error {
+	ns, err := netns.New()
+	if err != nil {
+		return err
+	}
+	return ns.Close()
+}

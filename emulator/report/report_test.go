@@ -1,0 +1,100 @@
+package report
+
+import (
+	"bytes"
+	"encoding/csv"
+	"io"
+	"math"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"atcp/emulator/experiment"
+	"atcp/emulator/scenario"
+)
+
+func record(arm string, seed uint64, seconds float64) *experiment.Record {
+	return &experiment.Record{
+		Version: 1, Arm: arm, Seed: seed, Values: []string{"10ms"}, Figures: map[string]float64{"seconds": seconds},
+		Scenario: scenario.Outline{
+			Name: "s", Sweep: []string{"delay"}, Figures: []string{"seconds"},
+			Targets: []scenario.Target{{Figure: "seconds", Limit: 0.5, Of: []string{"plain"}, Arms: []string{"ours"}}},
+		},
+	}
+}
+
+func written(t *testing.T, write func(io.Writer) error) string {
+	t.Helper()
+	var out bytes.Buffer
+	if err := write(&out); err != nil {
+		t.Fatal(err)
+	}
+	return out.String()
+}
+
+func TestMeansLeaveOutSpoiledAndRepeatedTrials(t *testing.T) {
+	spoiled, redone := record("plain", 4, 1000), record("plain", 1, 1000)
+	spoiled.Spoiled, redone.Spoiled, redone.Started = "it was late", "it was late", time.Now()
+	r := New([]*experiment.Record{record("plain", 1, 10), redone, record("plain", 2, 20), record("plain", 2, 20), record("plain", 3, 60), spoiled})
+	c := r.Experiments[0].Cells[0]
+	// Student's t for two degrees of freedom is 2.920.
+	if s := c.Figures["seconds"]; c.Runs != 3 || c.Spoiled != 1 || s.Mean != 30 || s.Median != 20 || math.Abs(s.Interval-2.920*math.Sqrt(700.0/3)) > 0.01 {
+		t.Errorf("%+v", c)
+	}
+	for name, write := range map[string]func(io.Writer) error{"it was late": r.writeHTML, "1 spoiled": r.WriteText, ",it was late,": r.writeTrials} {
+		if !strings.Contains(written(t, write), name) {
+			t.Errorf("an output lacks %q", name)
+		}
+	}
+}
+
+func TestTargets(t *testing.T) {
+	for want, records := range map[string][]*experiment.Record{
+		met:        {record("ours", 1, 10), record("plain", 1, 20)},
+		missed:     {record("ours", 1, 11), record("plain", 1, 20)},
+		noBaseline: {record("ours", 1, 1)},
+	} {
+		r := New(records)
+		if got := r.Experiments[0].Cells[0].Verdicts[0].Result; got != want || r.Unmet() == 0 != (want == met) {
+			t.Errorf("%s, want %s", got, want)
+		}
+	}
+}
+
+func TestNamesStayText(t *testing.T) {
+	const name = `=<b>&"$x\`
+	r := record(name, 1, 5)
+	r.Values, r.Kernel = []string{name}, name
+	r.Scenario = scenario.Outline{
+		Name: name, Title: name, About: name, Fingerprint: name, Sweep: []string{name}, Figures: []string{"seconds", name},
+		Published: []scenario.Published{{Label: name, Values: map[int]float64{0: 4}}},
+	}
+	r.Trace = &experiment.Trace{To: 1, Sent: [][2]float64{{0, 0}, {1, 9}}, States: []experiment.Span{{To: 1, State: "loss"}}}
+	report := New([]*experiment.Record{r})
+	page := written(t, report.writeHTML)
+	if strings.Contains(page, "<b>") || strings.Count(page, "<svg") != 3 || !strings.Contains(page, `>=&lt;b&gt;&amp;&#34;$x\</text>`) {
+		t.Errorf("the page has the name as markup, or lacks it in its three plots:\n%s", page)
+	}
+	for _, write := range []func(io.Writer) error{report.writeSummary, report.writeTrials} {
+		rows, err := csv.NewReader(strings.NewReader(written(t, write))).ReadAll()
+		if err != nil || len(rows) != 2 || strings.Join(rows[1][1:5], "") != strings.Repeat("'"+name, 4) {
+			t.Errorf("%q, %v", rows, err)
+		}
+	}
+}
+
+func FuzzRecord(f *testing.F) {
+	data, err := os.ReadFile("../experiment/testdata/version1.trial.json")
+	if err != nil {
+		f.Fatal(err)
+	}
+	f.Add(data)
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if r, err := experiment.ParseRecord("r", data); err == nil {
+			if page := written(t, New([]*experiment.Record{r}).writeHTML); strings.Contains(page, "<script") || !strings.HasSuffix(page, "</html>\n") {
+				t.Fatal(page)
+			}
+		}
+	})
+}

@@ -1,0 +1,106 @@
+package report
+
+import (
+	"cmp"
+	"image/color"
+	"slices"
+
+	"gonum.org/v1/plot"
+	"gonum.org/v1/plot/plotter"
+	"gonum.org/v1/plot/vg"
+	"gonum.org/v1/plot/vg/draw"
+
+	"atcp/emulator/experiment"
+	"atcp/tcpstate"
+)
+
+// mostDrawn bounds the marks of one series, which keeps the page light.
+const mostDrawn = 600
+
+var stateColours = []struct {
+	state  tcpstate.State
+	colour color.Color
+}{
+	{tcpstate.Loss, color.RGBA{0xfd, 0xeb, 0xc0, 0xff}},
+	{tcpstate.Congested, color.RGBA{0xf3, 0xc6, 0xde, 0xff}},
+	{tcpstate.Disconnected, color.RGBA{0xd0, 0xd0, 0xd0, 0xff}},
+}
+
+// shade fills the times that a flow spent in one state.
+type shade struct {
+	spans  []experiment.Span
+	colour color.Color
+}
+
+func (s shade) Plot(c draw.Canvas, p *plot.Plot) {
+	x, _ := p.Transforms(&c)
+	for _, span := range s.spans {
+		from := x(span.From)
+		s.fill(&c, from, max(x(span.To), from+0.3))
+	}
+}
+
+func (s shade) Thumbnail(c *draw.Canvas) { s.fill(c, c.Min.X, c.Max.X) }
+
+func (s shade) fill(c *draw.Canvas, from, to vg.Length) {
+	c.FillPolygon(s.colour, []vg.Point{{X: from, Y: c.Min.Y}, {X: to, Y: c.Min.Y}, {X: to, Y: c.Max.Y}, {X: from, Y: c.Max.Y}})
+}
+
+func timeChart(t *experiment.Trace, title, y string) *chart {
+	c := newChart(title, "time, s", y)
+	for _, s := range stateColours {
+		spans := slices.DeleteFunc(slices.Clone(t.States), func(span experiment.Span) bool { return span.State != s.state })
+		if len(spans) > 0 {
+			c.Add(shade{spans, s.colour})
+			c.key.Add(string(s.state), shade{colour: s.colour})
+		}
+	}
+	return c
+}
+
+// kilobytes returns an even sample of a series.
+func kilobytes(series [][2]float64) (data plotter.XYs) {
+	for i := 0; i < len(series); i += 1 + len(series)/mostDrawn {
+		data = append(data, plotter.XY{X: series[i][0], Y: series[i][1] / 1000})
+	}
+	return data
+}
+
+func (c *chart) addSteps(name string, series [][2]float64, colour color.Color) error {
+	if !slices.ContainsFunc(series, func(p [2]float64) bool { return p[1] != 0 }) {
+		return nil
+	}
+	line, err := plotter.NewLine(kilobytes(series))
+	if err == nil {
+		line.Color, line.StepStyle = colour, plotter.PostStep
+		c.Add(line)
+		c.key.Add(name, line)
+	}
+	return err
+}
+
+func (c *chart) addDots(name string, series [][2]float64, style draw.GlyphStyle) error {
+	dots, err := plotter.NewScatter(kilobytes(series))
+	if err == nil && len(series) > 0 {
+		dots.GlyphStyle = style
+		c.Add(dots)
+		c.key.Add(name, dots)
+	}
+	return err
+}
+
+// traceCharts returns the sequence plot and the window plot.
+func traceCharts(t *experiment.Trace, title string) ([]*chart, error) {
+	sequence, window := timeChart(t, title, "sequence, kB"), timeChart(t, title, "window, kB")
+	err := cmp.Or(
+		sequence.addSteps("acknowledged", t.Acked, palette[3]),
+		sequence.addDots("sent", t.Sent, draw.GlyphStyle{Color: blue, Radius: 1, Shape: draw.BoxGlyph{}}),
+		sequence.addDots("resent", t.Resent, draw.GlyphStyle{Color: red, Radius: 2.5, Shape: draw.CrossGlyph{}}),
+		window.addSteps("kernel's cwnd", t.KernelWindow, blue),
+		window.addSteps("in flight", t.InFlight, palette[3]),
+		window.addSteps("shim's window", t.ShimWindow, red),
+	)
+	window.Y.Min, window.Y.Max = 0, cmp.Or(1.04*max(window.Y.Max, 0), 1)
+	sequence.X.Min, sequence.X.Max, window.X.Min, window.X.Max = t.From, t.To, t.From, t.To
+	return []*chart{sequence, window}, err
+}

@@ -1,0 +1,94 @@
+package scenario
+
+import (
+	"embed"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"atcp/emulator"
+	"atcp/internal/document"
+	"atcp/internal/natural"
+	"atcp/internal/text"
+)
+
+//go:embed builtin/*.toml
+var builtin embed.FS
+
+// Builtin returns the built-in scenarios whose names match a shell pattern, in any letter case.
+func Builtin(pattern string) ([]*Scenario, error) {
+	files, _ := fs.Glob(builtin, "builtin/"+strings.ToLower(pattern)+".toml") // a bad pattern matches none
+	slices.SortFunc(files, natural.Compare)
+	var all []*Scenario
+	for _, file := range files {
+		data, err := builtin.ReadFile(file)
+		if err != nil {
+			return nil, err
+		}
+		s, err := Parse(path.Base(file), data)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, s)
+	}
+	return all, nil
+}
+
+// Find returns the built-in scenarios that match, or else the one in the named file.
+func Find(name string) ([]*Scenario, error) {
+	if all, err := Builtin(name); len(all) > 0 || err != nil {
+		return all, err
+	}
+	data, err := text.ReadFile(name, document.MaxSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%q is neither a file nor a built-in scenario: `atcp-lab list` names those", name)
+	}
+	if err != nil {
+		return nil, err
+	}
+	s, err := Parse(name, data)
+	return []*Scenario{s}, err
+}
+
+// LoadTrace reads a trace in Mahimahi's format.
+func LoadTrace(file string) (*emulator.Trace, error) {
+	data, err := text.ReadFile(file, emulator.MaxTraceSize)
+	if err != nil {
+		return nil, err
+	}
+	return emulator.ParseTrace(file, data)
+}
+
+// trace loads a file that the scenario names, once.
+func (r *reader) trace(v document.Value) *emulator.Trace {
+	file := v.Text()
+	if !filepath.IsAbs(file) {
+		file = filepath.Join(filepath.Dir(r.file), file)
+	}
+	if r.traces[file] == nil && v.Present() && v.Err() == nil {
+		trace, err := LoadTrace(file)
+		if v.Fail(err); err == nil {
+			r.traces[file] = trace
+			r.digests = append(r.digests, trace.Digest())
+		}
+	}
+	return r.traces[file]
+}
+
+// Resize gives every transfer another size. Targets and published values were for the old one, and go.
+func (s *Scenario) Resize(size int64) {
+	changed := false
+	for i := range s.Points {
+		w := &s.Points[i].Workload
+		changed = changed || w.Size != size
+		w.Size = size
+	}
+	if changed {
+		s.Size, s.Targets, s.Published = size, nil, nil
+		s.Fingerprint = fingerprint(s.Fingerprint, fmt.Sprint(size))
+	}
+}

@@ -1,0 +1,176 @@
+package scenario
+
+import (
+	"fmt"
+	"math"
+	"regexp"
+	"strings"
+	"time"
+
+	"atcp/emulator"
+	"atcp/internal/document"
+	"atcp/internal/units"
+)
+
+func (r *reader) point(root value) Point {
+	hosts := root.Get("hosts").Only("ip", "segment", "sysctl")
+	p := Point{
+		Hops: r.path(root.Get("path").Needed()), Workload: workload(root.Get("workload").Needed()),
+		IPv6: hosts.Get("ip").Choice("4", "6") == "6", Sysctls: sysctls(hosts.Get("sysctl")),
+		Segment: count(hosts.Get("segment"), 64, 1460, 0),
+	}
+	occurrences := 0
+	for _, v := range entries(root.Get("event")) {
+		e := r.event(v, len(p.Hops))
+		v.Get("at").Require(e.At < p.Duration, "the trial is over by then")
+		if occurrences++; e.Every > 0 {
+			occurrences += int(min(p.Duration/e.Every, maxOccurrences))
+		}
+		v.Get("every").Require(occurrences <= maxOccurrences, fmt.Sprintf("events may happen up to %d times in a trial", maxOccurrences))
+		p.Events = append(p.Events, e)
+	}
+	for _, v := range entries(root.Get("cross")) {
+		p.Cross = append(p.Cross, cross(v, len(p.Hops))...)
+	}
+	return p
+}
+
+func (r *reader) path(v value) []emulator.Hop {
+	v.Only("hops", "link", "up", "down", "loss", "hop", "uplink", "downlink")
+	var common emulator.Hop
+	editHop(v, &common)
+	hops := make([]emulator.Hop, count(v.Get("hops"), 1, emulator.MaxHops, 1))
+	if loss := v.Get("loss"); loss.Present() {
+		each := emulator.Chain(len(hops), emulator.Link{}, document.Read(loss, units.Percent, 0))[0].Up.Loss
+		loss.Require(common.Up.Loss+common.Down.Loss == 0, "the link has a loss too: give one or the other")
+		common.Up.Loss, common.Down.Loss = each, each
+	}
+	for i := range hops {
+		hops[i] = common
+	}
+	for _, h := range entries(v.Get("hop")) {
+		for _, i := range hopIndexes(h.Only("number", "link", "up", "down").Get("number").Needed(), len(hops)) {
+			editHop(h, &hops[i])
+		}
+	}
+	hops[0].Up.Trace, hops[0].Down.Trace = r.trace(v.Get("uplink")), r.trace(v.Get("downlink"))
+	return hops
+}
+
+func editHop(v value, hop *emulator.Hop) {
+	for i, link := range []*emulator.Link{&hop.Up, &hop.Down} {
+		for _, words := range []value{v.Get("link"), v.Get([]string{"up", "down"}[i])} {
+			*link = document.Read(words, link.With, *link)
+		}
+	}
+}
+
+// hopIndexes reads hop numbers, which count from 1 at the near host, or "all".
+func hopIndexes(v value, hops int) (indexes []int) {
+	for _, item := range entries(v) {
+		if item.Word() == "all" {
+			return allHops(hops)
+		}
+		indexes = append(indexes, count(item, 1, hops, 1)-1)
+	}
+	if indexes == nil {
+		v.Require(!v.Present(), "the list is empty")
+		return []int{hops / 2}
+	}
+	return indexes
+}
+
+func allHops(hops int) (indexes []int) {
+	for i := range hops {
+		indexes = append(indexes, i)
+	}
+	return indexes
+}
+
+var sides = map[string][]emulator.Side{"up": {emulator.Near}, "down": {emulator.Far}, "both": {emulator.Near, emulator.Far}}
+
+var sysctlName = regexp.MustCompile(`^net(\.[a-z0-9_]+)+$`)
+
+func sysctls(v value) map[string]string {
+	all := map[string]string{}
+	for _, e := range v.Leaves() {
+		e.Require(sysctlName.MatchString(e.Key()), "a host can set only its own sysctls, such as net.ipv4.tcp_ecn")
+		all[e.Key()] = e.Word()
+	}
+	return all
+}
+
+func workload(v value) Workload {
+	v.Only("size", "duration", "flows", "stagger", "warmup", "rival", "requests", "request_size", "connections")
+	w := Workload{
+		Flows: count(v.Get("flows"), 1, maxFlows, 1), Size: document.Read(v.Get("size"), units.Size, 0),
+		Duration: duration(v.Get("duration"), time.Hour), Stagger: duration(v.Get("stagger"), 0), Warmup: duration(v.Get("warmup"), 0),
+		Rival: congestion(v.Get("rival")), Requests: count(v.Get("requests"), 1, 100_000, 0),
+		RequestSize: document.Read(v.Get("request_size"), units.Size, 200), Kept: v.Get("connections").Choice("new", "kept") == "kept",
+	}
+	v.Require(w.Size > 0 || v.Get("duration").Present(), "give a size, a duration or both")
+	v.Get("duration").Require(w.Duration > 0, "it must be above zero")
+	v.Get("warmup").Require(w.Warmup < w.Duration, "the trial is over by then")
+	v.Get("stagger").Require(w.Stagger*time.Duration(w.Flows-1) < w.Duration, "the trial is over before the last flow starts")
+	misplaced, why := []string{"request_size", "connections"}, "this goes only with requests"
+	if w.Requests > 0 {
+		misplaced, why = []string{"stagger", "warmup", "rival"}, "this does not go with requests"
+		v.Require(w.Size > 0 && w.RequestSize > 0, "requests need a size and a request_size above zero")
+	}
+	for _, key := range misplaced {
+		v.Get(key).Require(!v.Get(key).Present(), why)
+	}
+	return w
+}
+
+func (r *reader) event(v value, hops int) Event {
+	v.Only("at", "every", "hop", "direction", "cut", "for", "link", "overtake")
+	e := Event{
+		At: duration(v.Get("at").Needed(), 0), Every: duration(v.Get("every"), 0), For: duration(v.Get("for"), 0),
+		Hops: hopIndexes(v.Get("hop"), hops), Sides: sides[v.Get("direction").Choice("both", "up", "down")],
+		Overtake: count(v.Get("overtake"), 1, math.MaxInt32, 0),
+	}
+	if v.Get("cut").Present() {
+		e.Cut = map[string]emulator.Partition{"silent": emulator.Silent, "icmp": emulator.Unreachable}[v.Get("cut").Choice("silent", "icmp")]
+		v.Get("direction").Require(len(e.Sides) == 2, `a cut takes both directions: for one, use link = "loss 100%"`)
+		v.Get("for").Require(e.Every == 0 || e.For > 0 && e.For < e.Every, "a cut that repeats must end before the next")
+	}
+	for _, item := range entries(v.Get("link")) {
+		words := item.Word()
+		if _, done := r.checked[words]; !done {
+			_, r.checked[words] = emulator.Link{Delay: 1}.With(words)
+		}
+		item.Fail(r.checked[words])
+		e.Links = append(e.Links, words)
+	}
+	if e.Links != nil && !v.Get("hop").Present() {
+		e.Hops = allHops(hops)
+	}
+	v.Require(min(int(e.Cut), 1)+min(len(e.Links), 1)+min(e.Overtake, 1) == 1, "an event has one of cut, link and overtake")
+	v.Get("for").Require(e.For == 0 || e.Cut != emulator.Connected, "this goes only with a cut")
+	return e
+}
+
+func cross(v value, hops int) (all []emulator.Cross) {
+	v.Only("hop", "direction", "size", "rate", "per_second", "at", "for", "every")
+	c := emulator.Cross{
+		Size:  int(min(document.Read(v.Get("size"), units.Size, 1500), math.MaxInt32)),
+		Start: duration(v.Get("at"), 0), Length: duration(v.Get("for"), 0), Period: duration(v.Get("every"), 0),
+	}
+	packets := float64(count(v.Get("per_second"), 1, 100_000, 0))
+	rate := float64(document.Read(v.Get("rate"), units.Rate, 0))
+	if v.Require((packets > 0) != (rate > 0), "give either rate or per_second"); rate > 0 {
+		packets = rate / 8 / float64(max(c.Size, 1))
+	}
+	c.Interval = time.Duration(min(float64(time.Second)/packets, float64(maxDuration)))
+	v.Fail(c.Check())
+	for _, c.Hop = range hopIndexes(v.Get("hop"), hops) {
+		for _, c.From = range sides[v.Get("direction").Choice("up", "down", "both")] {
+			all = append(all, c)
+		}
+	}
+	return all
+}
+
+// Label returns the point's values as one text.
+func (p *Point) Label() string { return strings.Join(p.Values, ", ") }
