@@ -52,9 +52,6 @@ const (
 	cruiseLaw            // the shim alone
 )
 
-// cruiseBacklog, in windows, keeps the path fed while a hole stalls the kernel.
-const cruiseBacklog = 2.5
-
 // growthRounds is how long the kernel's slow start is shielded from HyStart,
 // which would take the wait behind a hole for a queue.
 const growthRounds = 64
@@ -72,13 +69,23 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	switch {
 	case v == randomLoss:
 		if a.law != cruiseLaw {
+			var before cruise
+			if a.controls != nil {
+				before = a.cruise
+			}
 			a.takeCharge(f, max(f.usedWindow(), float64(initialWindow*f.maxSegment)))
+			a.cruise.resume(before)
 			a.cutShadow(f, now)
 		}
 		if f.state != Congested || a.delegating {
 			f.enter(now, Loss, reasonRandomLoss)
 		}
 		a.delegating = false
+	case v == queueLoss && a.controls == nil && f.meter.bursty():
+		// Slow start's own bursts made that queue, and pacing will show whether the link is full.
+		a.takeCharge(f, f.usedWindow())
+		a.cutShadow(f, now)
+	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty():
 	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
 		// The first bouts stay hidden, though the flow slows for them. Were they
 		// random after all, the kernel would need seconds to regrow its window.
@@ -132,8 +139,17 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 	if fresh && a.reduction.begin(f) {
 		a.onlyUnproven = a.controls == nil && why == reasonQueueLoss && !a.delegating
 		a.impose(cubicLaw)
-		a.cubic.cut(now, f.usedWindow()/float64(max(f.segment, 1)))
 		a.pipe = f.meter.load * f.meter.base().Seconds()
+		window, segment := f.usedWindow(), float64(max(f.segment, 1))
+		switch {
+		case a.cubic.window == 0 && why == reasonECN && f.meter.last.mean > f.meter.base()+f.meter.noise():
+			// A slow start's overshoot would be a lead that takes CUBIC flows a minute to even out.
+			window = min(window, 1.1*a.pipe/cubicBeta)
+		case a.cubic.window > 0 && why == reasonQueueLoss && a.kernelSocket(f) == RateBased:
+			// BBR's own limit must not ratchet the ceiling down.
+			window = max(window, min(a.cubic.window*segment, window/cubicBeta))
+		}
+		a.cubic.cut(now, window/segment)
 	}
 	a.enterCongested(f, now, why)
 }
@@ -165,7 +181,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		// As a floor it counts only its own share of what is delivered.
 		window, flight := a.cubic.window*float64(f.segment), float64(max(f.meter.busiest(), 1))
 		acked := float64(p.bytes) / float64(max(f.segment, 1)) * min(1, window/flight)
-		a.cubic.grow(now, f.meter.smoothed, acked, flight > 0.8*window && a.reduction.over(f))
+		a.cubic.grow(now, f.meter.smoothed, acked, flight > a.busyShare()*window && a.reduction.over(f))
 	}
 	switch a.law {
 	case cubicLaw:
@@ -173,7 +189,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 			a.reviewCeiling(f)
 		}
 	case cruiseLaw:
-		a.cruise.acked(f, p)
+		a.cruise.acked(f, now, p)
 		if !f.losses.lossy && a.cruise.phase != searching && a.cruise.phase != draining {
 			a.law, a.pipe = cubicLaw, a.cruise.drain.pipe
 			if window := a.cruise.window / float64(f.segment); window > a.cubic.window {
@@ -199,6 +215,14 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	case f.state == Loss:
 		f.enter(now, Normal, reasonRepaired)
 	}
+}
+
+// busyShare is how much of the CUBIC window must be in use for it to grow. BBR leaves more unused.
+func (a *adaptive) busyShare() float64 {
+	if a.socket == RateBased {
+		return cubicBeta
+	}
+	return 0.8
 }
 
 // reviewCeiling lifts the ceiling when the kernel no longer needs it, and
@@ -244,7 +268,7 @@ func (a *adaptive) stance(f *Flow) stance {
 	case cruiseLaw:
 		a.cruise.floor = a.cubic.window * float64(f.segment)
 		window := a.cruise.limit()
-		s.window, s.backlog, s.rate = int(window), int(cruiseBacklog*window), a.cruise.pace(f)
+		s.window, s.backlog, s.rate = int(window), int(a.cruise.backlog()), a.cruise.pace(f)
 		s.segment = a.sizer.next(f)
 		// A hole that outlasts the kernel's or the peer's window idles the path.
 		starving := f.sendable() < s.window/2
@@ -252,6 +276,8 @@ func (a *adaptive) stance(f *Flow) stance {
 		if s.lags = a.socket == RateBased && f.sack && f.losses.lossy; s.lags && starving {
 			s.exposure = shown
 		}
+		s.pairs = f.losses.surge().pairs.leaders.value() > pairLoss && !a.cruise.limits.shortQueue(f) && s.window >= pairEvery*f.segment
+		s.coasts = a.cruise.phase == climbing && a.cruise.limits.window == 0 && !a.cruise.limits.shortQueue(f)
 		s.batchesAcks = a.socket == LossBased && f.meter.rounds < a.chargedAt+growthRounds
 	}
 	s.answersMarks = true

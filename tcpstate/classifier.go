@@ -56,8 +56,13 @@ func (c *classifier) surged(o outcome, m *meter) bool {
 	if c.detector == nil && !o.lost {
 		return false
 	}
-	queue := c.before - m.base()
-	return c.surge().settled(o, float32(m.busiest()/max(1, o.size)), queue > m.noise() && queue < (m.peak()-m.base())/2)
+	level := high
+	if queue := c.before - m.base(); max(queue, m.smoothed-m.base()) <= m.noise() {
+		level = empty
+	} else if queue > m.noise() && queue < (m.peak()-m.base())/2 {
+		level = roomy
+	}
+	return c.surge().settled(o, float32(m.busiest()/max(1, o.size)), level)
 }
 
 func (c *classifier) settled(o outcome, m *meter) verdict {

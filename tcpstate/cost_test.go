@@ -108,16 +108,20 @@ func TestSteadyStateAllocatesNothing(t *testing.T) {
 	}
 }
 
-// BenchmarkSegment is one segment and its acknowledgement, at 2% loss.
+// BenchmarkSegment is one segment and its acknowledgement, at 2% loss. The last two
+// cases have as much in flight, which tells the window's cost from the cache's.
 func BenchmarkSegment(b *testing.B) {
-	for _, window := range []int{100, 10000} {
-		b.Run(fmt.Sprint("window=", window), func(b *testing.B) {
-			m := newTreadmill(window)
-			b.ReportAllocs()
-			for b.Loop() {
-				m.turn(window)
+	for _, c := range []struct{ flows, window int }{{1, 100}, {1, 1000}, {1, 10000}, {100, 100}} {
+		b.Run(fmt.Sprintf("flows=%d/window=%d", c.flows, c.window), func(b *testing.B) {
+			var mills []*treadmill
+			for range c.flows {
+				mills = append(mills, newTreadmill(c.window))
 			}
-			b.ReportMetric(float64(m.flow.board.flight/segment), "in-flight")
+			b.ReportAllocs()
+			for i := 0; b.Loop(); i++ {
+				mills[i%c.flows].turn(c.window)
+			}
+			b.ReportMetric(float64(mills[0].flow.board.flight/segment), "in-flight")
 		})
 	}
 }

@@ -39,7 +39,12 @@ const (
 
 // allowance is the queueing delay that the flow may add on any link.
 func allowance(f *Flow) time.Duration {
-	return max(f.meter.base()*2/5, 4*time.Millisecond, segmentsTime(f, queuedSegments+1, f.dest.rate))
+	m := &f.meter
+	wanted := m.base() * 2 / 5
+	if m.jittery() {
+		wanted += m.base() - m.floor() // such a path fills only gradually
+	}
+	return max(wanted, 4*time.Millisecond, segmentsTime(f, queuedSegments+1, f.dest.rate))
 }
 
 // segmentsTime returns how long n segments take at a rate, or zero if that is unknown.
@@ -73,6 +78,21 @@ func (c *cruise) limit() float64 {
 	return c.window
 }
 
+// backlog keeps the path fed while a hole stalls the kernel.
+func (c *cruise) backlog() float64 {
+	if c.phase == searching {
+		return 2.5 * c.limit()
+	}
+	return min(max(3.3*c.drain.pipe, 1.5*c.limit()), 2.5*c.limit())
+}
+
+// resume skips the search, if an earlier cruise found a pipe that the flow still nearly fills.
+func (c *cruise) resume(earlier cruise) {
+	if pipe := earlier.drain.pipe; pipe > 0 && c.window > 0.7*pipe {
+		c.phase, c.drain, c.trueBase, c.limits = climbing, earlier.drain, earlier.trueBase, earlier.limits
+	}
+}
+
 func (c *cruise) pace(f *Flow) float64 {
 	gain := 1.25
 	if c.phase == searching {
@@ -93,7 +113,7 @@ func (c *cruise) marked(f *Flow) {
 	}
 }
 
-func (c *cruise) acked(f *Flow, p progress) {
+func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 	m := &f.meter
 	if c.phase != draining && !(c.holding() && c.floor > c.window) && m.limited() && min(m.latest, m.smoothed)-m.base() > c.target(f) {
 		c.beginDrain(f, byDelay)
@@ -105,6 +125,7 @@ func (c *cruise) acked(f *Flow, p progress) {
 	c.rounds++
 	queue := max(0, m.last.mean-m.base())
 	c.limits.review(m, queue, c.window)
+	c.limits.exchange(f, now)
 	c.contest.review(m, queue)
 	switch {
 	case c.phase == draining && c.rounds == 1:
@@ -125,13 +146,16 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 	segments := c.window / segment
 	step := min(0.6+segments/48, segments/8)
 	if c.contest.on {
-		step *= 2
+		step *= 3
 	}
-	empty := max(min(allowance(f), m.base())/16, m.variation/2)
+	if c.limits.nearing(f, c.window) {
+		step /= 4
+	}
+	none := max(min(allowance(f), m.base())/16, m.variation/2)
 	if m.jittery() {
-		empty = max(empty, m.base()-m.floor())
+		none = max(none, m.base()-m.floor())
 	}
-	if queue < empty && (c.window < limit || limit == 0) {
+	if queue < none && (c.window < limit || limit == 0) {
 		fast := min(max(2*c.step, segments/32), segments/3)
 		if limit > 0 {
 			fast = min(fast, (limit-c.window)/segment)

@@ -11,6 +11,10 @@ type drain struct {
 	window      float64
 	base, queue time.Duration
 	immovable   int // drains in a row that left a long delay as it was
+	// trims counts the drains in a row, this one included, that stay above the pipe.
+	trims int
+	clean int     // drains in a row that left no queue
+	best  float64 // the flow's highest recent rate
 }
 
 type drainCause uint8
@@ -20,6 +24,12 @@ const (
 	byMark
 	bySurge
 )
+
+// mostTrims may come between two drains that go under the pipe, which idles the link.
+const mostTrims = 3
+
+// cleanDrains in a row with no queue left show that the base RTT is true, and that any other flows drain too.
+const cleanDrains = 3
 
 // markCut is the least that a mark costs (RFC 8511).
 const markCut = 0.85
@@ -43,8 +53,16 @@ func (c *cruise) beginDrain(f *Flow, cause drainCause) {
 		c.contest.began(d.window)
 	}
 
+	// Flows that share a link must all drain at once to see its base RTT.
+	d.best = max(rate, 0.99*d.best)
+	alone := rate > 0.9*d.best && d.clean >= cleanDrains && !c.limits.shortQueue(f) && !f.amongSiblings()
 	depth := 1 - min(0.07, float64(c.target(f))/float64(m.base())/4)
+	if d.trims++; !c.trueBase || !alone || c.contest.grudge > 0 || cause == bySurge || d.trims > mostTrims {
+		d.trims = 0
+	}
 	switch {
+	case d.trims > 0:
+		depth, d.pipe = 1, min(d.window, d.pipe*(1+float64(c.target(f))/float64(m.base())/4))
 	case !c.trueBase && !c.contest.on && d.pipe > float64(2*queuedSegments*f.segment):
 		depth = 0.5 // the base may include other flows' queue, and only a deep drain can tell
 	case cause == bySurge:
@@ -88,18 +106,23 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 	m, d := &f.meter, &c.drain
 	c.phase, c.rounds = climbing, 0
 	// A standing queue would not land on the same RTT twice.
-	c.trueBase = (m.last.mean - d.base).Abs() < max(d.base/16, m.variation)
+	standing, doubt := queue > allowance(f)/2, max(d.base/16, m.variation)
+	c.trueBase = m.last.mean > d.base-doubt && (m.last.mean < d.base+doubt || d.clean >= cleanDrains && !standing)
+	if standing || m.last.mean < d.base-doubt {
+		d.clean = 0
+	} else if c.trueBase {
+		d.clean++
+	}
 	if d.cause == bySurge {
 		c.contest = contest{}
 		return
 	}
-	standing := queue > allowance(f)/2
-	if !standing && d.cause == byDelay && m.jittery() {
+	if !standing && d.trims == 0 && d.cause == byDelay && m.jittery() {
 		// Jitter that keeps packets in order grows with the load, and the pipe must cover it.
 		c.resize(f, d.pipe*float64(m.base()+queue)/float64(d.base))
 		c.trueBase = true
 	}
-	c.window = max(c.window, c.contest.judge(standing))
+	c.window = max(c.window, c.contest.judge(standing && !f.amongSiblings()))
 
 	if d.immovable++; queue < contestAllowances*allowance(f) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
 		d.immovable = 0

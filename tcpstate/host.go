@@ -53,12 +53,35 @@ type Destination struct {
 	rate      float64
 	filled    bool
 	nextProbe time.Duration
+	// total is what all the flows deliver together, in bytes a second, now and at best.
+	total struct {
+		since      time.Duration
+		bytes      int
+		rate, best float64
+	}
+	// depth is that of a short queue, which last overflowed at depthAt.
+	depth, depthAt time.Duration
 	// seen is what a busy flow last knew of the path (RFC 9040). A newcomer would
 	// take that flow's queue for distance, and its drops for the link's.
 	seen struct {
 		at, floor, base time.Duration
 		loss            ratio
 	}
+}
+
+func (f *Flow) countDelivered(now time.Duration, bytes int) {
+	t := &f.dest.total
+	if t.bytes += bytes; now-t.since > 4*f.meter.smoothed {
+		t.rate = float64(t.bytes) / (now - t.since).Seconds()
+		t.since, t.bytes, t.best = now, 0, max(t.rate, 0.995*t.best)
+	}
+}
+
+// amongSiblings reports whether the flow shares the path with others to the same
+// address, and together they have lost nothing to an outsider.
+func (f *Flow) amongSiblings() bool {
+	t := &f.dest.total
+	return f.meter.load < 0.6*t.rate && t.rate > 0.8*t.best
 }
 
 // share passes on what a flow of full-size segments knows.

@@ -44,7 +44,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 		f.policy.acked(f, now, progress{
 			bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, roundOver: roundOver, reordered: n.ambiguous,
 		})
-		if marked {
+		if marked && n.bytes > 0 { // an overtaken ACK may still echo a mark that has been answered
 			f.policy.congestion(f, now, reasonECN)
 		}
 	}
@@ -80,6 +80,7 @@ func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate b
 	}
 	switch {
 	case f.sack:
+		n.byCopy = s.DSACK()
 		for i := range s.SACKCount() {
 			if block := s.SACK(i); b.holds(block) {
 				b.sack(now, block, &f.meter, &n)
@@ -105,8 +106,9 @@ func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 	}
 	f.tail.measured(timed, r.probed)
 	f.tail.progressed(now, f)
-	f.board.learn(now, n, m)
+	f.board.learn(now, n, m, f.losses.lossy)
 	m.current.delivered += n.bytes
+	f.countDelivered(now, n.bytes)
 	if f.board.newest <= m.current.serial {
 		return false
 	}

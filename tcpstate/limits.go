@@ -27,10 +27,10 @@ func (c *cruise) surged(f *Flow) {
 	switch {
 	case l.series.window == 0 || c.phase != draining && s.period.all > 2*checkTrials || loss < 0.7*l.series.loss:
 		l.series.window, l.series.loss = used, s.rising.value()
-	case slowed && m.last.mean-m.base() < m.noise() && loss < hopelessLoss && s.concede(m.rounds):
+	case slowed && m.last.mean-m.base() < m.noise() && loss < hopelessLoss && s.concede():
 		// Slowing down has not helped: the link itself is worse.
 		s.restart(f.board.serial)
-		*c = cruise{window: max(c.window, l.series.window/2)}
+		*c = cruise{window: max(c.window, l.series.window/2), limits: limits{depth: l.depth, surgedAt: l.surgedAt}}
 		return
 	}
 	c.beginDrain(f, bySurge)
@@ -44,6 +44,14 @@ func (l *limits) recent(m *meter) bool {
 	return l.surgedAt != 0 && m.rounds-l.surgedAt < windowRounds/2
 }
 
+// nearing reports whether a window is close to one that lately caused loss.
+func (l *limits) nearing(f *Flow, window float64) bool {
+	return (l.shortQueue(f) || l.window > 0 && window >= 0.9*l.window) && f.meter.rounds-l.surgedAt < windowRounds
+}
+
+// shortQueue reports whether the queue is so short that it sets the target.
+func (l *limits) shortQueue(f *Flow) bool { return l.depth > 0 && l.depth < 2*allowance(f) }
+
 // learn takes the share of a surge's flight that got through, and the window that this amounts to.
 func (l *limits) learn(kept, window float64, target time.Duration) (policed bool) {
 	switch {
@@ -55,6 +63,17 @@ func (l *limits) learn(kept, window float64, target time.Duration) (policed bool
 		return true
 	}
 	return false
+}
+
+// exchange has the flows to one address agree on a short queue's depth. One
+// that had not met it would take what the others give up.
+func (l *limits) exchange(f *Flow, now time.Duration) {
+	switch d, m := f.dest, &f.meter; {
+	case l.depth > 0 && l.recent(m):
+		d.depth, d.depthAt = l.depth, now
+	case l.depth == 0 && d.depth > 0 && now-d.depthAt < 4*m.smoothed && f.amongSiblings():
+		l.depth, l.surgedAt = d.depth, m.rounds-windowRounds/2
+	}
 }
 
 // review forgets limits that are old or have been passed.

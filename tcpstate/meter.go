@@ -90,6 +90,16 @@ func (m *meter) base() time.Duration {
 // jittery reports whether RTTs scatter widely even with no queue.
 func (m *meter) jittery() bool { return m.base() > m.floor()+m.floor()/8 }
 
+// bursty reports whether the flow is young, and the queue was empty for part of this round.
+func (m *meter) bursty() bool {
+	const youngRounds = 12
+	r := &m.current
+	if r.samples == 0 {
+		r = &m.last
+	}
+	return m.rounds < youngRounds && r.least-m.floor() < m.noise()
+}
+
 // noise is the least delay that counts as a queue.
 func (m *meter) noise() time.Duration {
 	return min(max(m.floor()/16, 2*time.Millisecond), 8*time.Millisecond)
@@ -129,7 +139,8 @@ func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
 // answered times the answer to the sending that brought the bytes sent to offset.
 func (m *meter) answered(now time.Duration, offset uint32) {
 	if elapsed := now - m.stretch.at; elapsed >= m.base()/4 {
-		m.drainRate = float64(offset-m.stretch.offset) / elapsed.Seconds()
+		rate := float64(offset-m.stretch.offset) / elapsed.Seconds()
+		m.drainRate = max(rate, (rate+m.drainRate)/2)
 		m.stretch.at, m.stretch.offset = now, offset
 	}
 }

@@ -73,6 +73,8 @@ type stance struct {
 	batchesAcks  bool // give the kernel few, large acknowledgements
 	lags         bool // keep the history that shown needs
 	doubles      bool // send each repair twice
+	coasts       bool // go a little beyond the window while ACKs pause
+	pairs        bool // now and then, send a segment right behind another
 	window       int  // most bytes in flight
 	// backlog is the most bytes that may wait in the shim. With none, the kernel
 	// feels the window as the receiver's, and keeps its own clock and order.
@@ -109,7 +111,7 @@ func (r *reduction) begin(f *Flow) bool {
 
 // over reports whether the peer has answered data sent after the last cut.
 func (r *reduction) over(f *Flow) bool {
-	return !r.made || !f.ecn.Announcing() && f.board.newest > max(r.serial, f.announcedAt)
+	return !r.made || !f.ecn.Announcing() && f.board.settledThrough() > max(r.serial, f.announcedAt)
 }
 
 // usedWindow returns the window that the flow has really been using.

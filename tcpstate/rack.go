@@ -8,6 +8,7 @@ type rack struct {
 	newest    uint64        // the highest serial delivered
 	newestRTT time.Duration // how long that one took
 	lateness  time.Duration // the most by which a segment was recently overtaken
+	claimed   time.Duration // by the last straggler of about this round
 	checkAt   time.Duration // when the oldest open sending can be called lost
 }
 
@@ -18,14 +19,16 @@ type outcome struct {
 	index   int64
 	serial  uint64
 	marked  bool
+	follows bool
 	doubled bool          // it had two chances, so it says little about the loss rate
 	rtt     time.Duration // of a delivered one, if known
 }
 
 const duplicateThreshold = 3 // RFC 5681 section 3.2
 
-// learn reads an acknowledgement's news.
-func (k *rack) learn(now time.Duration, n *news, m *meter) {
+// learn reads an acknowledgement's news. On a lossy path, a report that comes
+// late because others were lost can pass for a straggler, so it takes two.
+func (k *rack) learn(now time.Duration, n *news, m *meter, lossy bool) {
 	r := &n.newest
 	if !n.ambiguous && r.serial > k.newest {
 		k.newest, k.newestRTT = r.serial, now-r.sentAt
@@ -36,13 +39,22 @@ func (k *rack) learn(now time.Duration, n *news, m *meter) {
 	}
 	// Nothing newer came with it, so the straggler itself drew this
 	// acknowledgement. It is not old news whose first report was lost.
-	if late := now - r.firstSentAt - k.newestRTT; !n.guessed && !r.probed && (n.ambiguous || !r.resent) {
+	if late := now - r.firstSentAt - k.newestRTT; !n.guessed && !n.byCopy && !r.probed && (n.ambiguous || !r.resent) {
+		if was := k.claimed; lossy {
+			k.claimed, late = late, min(late, was)
+			if was == 0 {
+				return
+			}
+		}
 		k.lateness = min(max(k.lateness, late+late/4, time.Millisecond), 2*m.smoothed)
 	}
 }
 
 // forget lets the allowance for reordering fade. It is called once a round.
 func (k *rack) forget() {
+	if k.claimed /= 2; k.claimed < time.Millisecond {
+		k.claimed = 0
+	}
 	if k.lateness -= k.lateness / 64; k.lateness < time.Millisecond/2 {
 		k.lateness = 0
 	}
@@ -53,7 +65,7 @@ func (b *scoreboard) settle(now time.Duration, m *meter) (outcome, bool) {
 	b.checkAt = Never
 	for b.sendings.Len() > 0 {
 		s := *b.sendings.At(0)
-		o := outcome{index: s.index, size: int(s.size), serial: s.serial, marked: s.marked, doubled: s.doubled}
+		o := outcome{index: s.index, size: int(s.size), serial: s.serial, marked: s.marked, doubled: s.doubled, follows: s.follows}
 		switch r := b.at(s.index); {
 		case r == nil:
 		case r.serial != s.serial || r.fate == lost:
@@ -75,6 +87,14 @@ func (b *scoreboard) settle(now time.Duration, m *meter) (outcome, bool) {
 		return o, true
 	}
 	return outcome{}, false
+}
+
+// settledThrough returns the serial up to which no sending can still be on its way.
+func (b *scoreboard) settledThrough() uint64 {
+	if b.sendings.Len() > 0 {
+		return min(b.newest, b.sendings.At(0).serial-1)
+	}
+	return b.newest
 }
 
 func (k *rack) allowance(serial uint64, m *meter) time.Duration {

@@ -42,6 +42,7 @@ type sending struct {
 	size    int32
 	marked  bool // ECN-capable
 	doubled bool // sent twice
+	follows bool // at the same instant as the one before
 }
 
 // scoreboard knows the fate of every segment between una and next. The work for
@@ -55,8 +56,8 @@ type scoreboard struct {
 	repairs   queue.Heap[int64, struct{}] // indexes of lost records, and some stale ones
 	serial    uint64                      // of the latest sending
 	offset    uint32
+	sacked    int32 // records delivered beyond a hole
 	flight    int
-	sacked    int // records delivered beyond a hole
 	guessed   int64
 	rack
 }
@@ -68,6 +69,7 @@ type news struct {
 	// ambiguous says that a resent record was answered too soon for the answer to be the copy's.
 	ambiguous bool
 	guessed   bool
+	byCopy    bool // a duplicate segment drew it
 }
 
 func (b *scoreboard) outstanding() bool { return b.una != b.next }
@@ -101,7 +103,11 @@ func (b *scoreboard) add(now time.Duration, size int) int64 {
 
 // sent notes a transmission of a record that is not yet delivered.
 func (b *scoreboard) sent(now time.Duration, index int64, marked bool) {
-	r := b.at(index)
+	r, follows := b.at(index), false
+	if n := b.sendings.Len(); n > 0 {
+		last := b.at(b.sendings.At(n - 1).index)
+		follows = last != nil && last.sentAt == now
+	}
 	r.resent, r.probed = r.serial != 0, r.fate == inFlight
 	if r.fate == lost {
 		b.flight += r.Len()
@@ -111,7 +117,7 @@ func (b *scoreboard) sent(now time.Duration, index int64, marked bool) {
 	r.offset = b.offset
 	r.prior, r.requested = r.serial, false
 	r.fate, r.serial, r.sentAt, r.flight = inFlight, b.serial, now, int32(b.flight)
-	b.sendings.Push(sending{index: index, serial: b.serial, size: int32(r.Len()), marked: marked})
+	b.sendings.Push(sending{index: index, serial: b.serial, size: int32(r.Len()), marked: marked, follows: follows})
 }
 
 // lose queues a record for repair, whatever was believed of it.

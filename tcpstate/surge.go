@@ -24,7 +24,7 @@ type surge struct {
 	score    float64
 	up, down float64 // its steps for a loss and for a delivery
 	alarmed  bool    // ever
-	conceded concession
+	pairs    pairs
 }
 
 type ratio struct{ lost, all float32 }
@@ -63,34 +63,18 @@ func (s *surge) doubt(trials float32) float64 {
 
 // restart follows a cut of the window, made after the given sending.
 func (s *surge) restart(serial uint64) {
-	*s = surge{known: s.known, slow: s.slow, up: s.up, down: s.down, alarmed: s.alarmed, conceded: s.conceded, from: serial, run: s.run}
+	*s = surge{known: s.known, slow: s.slow, up: s.up, down: s.down, alarmed: s.alarmed, pairs: s.pairs, from: serial, run: s.run}
 }
-
-// concession is the last time that the base rate was raised to the loss of a period.
-type concession struct {
-	before ratio
-	at     int32 // round
-	barred bool
-}
-
-// concedeRounds is how soon a second concession is taken for a spiral.
-const concedeRounds = 256
 
 // concede raises the base rate to the period's loss, and reports whether it did.
 // Flows that share a policer each find that slowing down alone is no help, and
-// would raise each other's base without end. So a quick second rise undoes the first.
-func (s *surge) concede(round int) bool {
-	c := &s.conceded
-	if c.at == 0 || round-int(c.at) > concedeRounds {
-		*c = concession{before: s.known, at: int32(round)}
-		s.believe(s.period)
-		return true
+// would raise each other's base without end, so the pairs must agree.
+func (s *surge) concede() bool {
+	if s.pairs.opens < 0 || s.pairs.score > 0 {
+		return false
 	}
-	if !c.barred {
-		c.at, c.barred = int32(round), true
-		s.believe(c.before)
-	}
-	return false
+	s.believe(s.period)
+	return true
 }
 
 // checking reports whether the first comparison since the last cut is still to come.
@@ -107,8 +91,27 @@ func (s *surge) believe(r ratio) {
 	s.up, s.down = math.Log(surged/base), math.Log((1-surged)/(1-base))
 }
 
-// settled reports whether the outcome raised the alarm. roomy says that the path has a queue, and that it was not full.
-func (s *surge) settled(o outcome, round float32, roomy bool) bool {
+// fill is how much of the path's queue was in use.
+type fill uint8
+
+const (
+	empty fill = iota // or there is none, as at a policer
+	roomy
+	high
+)
+
+// settled reports whether the outcome raised the alarm.
+func (s *surge) settled(o outcome, round float32, queue fill) bool {
+	switch found, leaders := s.pairs.settled(o); {
+	case found == full && o.serial > s.from:
+		// The base rate may have been learned from this congestion.
+		keep := min(1, firstTrials/(s.known.all+1))
+		s.believe(ratio{s.known.lost * keep * 0.5, s.known.all * keep * 0.75})
+		s.block, s.alarmed = ratio{}, true
+		return true
+	case found == open && s.pairs.opens >= 0 && queue == empty && s.alarmed:
+		s.block = ratio{s.block.lost + leaders.lost, s.block.all + leaders.all}
+	}
 	trial := s.run == 0
 	if s.run++; !o.lost {
 		s.run = 0
@@ -137,7 +140,7 @@ func (s *surge) settled(o outcome, round float32, roomy bool) bool {
 		s.believe(s.known)
 	}
 	s.period.add(o.lost)
-	if roomy || !s.alarmed && s.known.all < firstTrials {
+	if queue == roomy || !s.alarmed && s.known.all < firstTrials {
 		s.block.add(o.lost)
 	}
 	if s.score += s.down; o.lost {

@@ -91,7 +91,11 @@ func (f *Flow) overdue(now time.Duration) {
 		return // the answer to a probe would pass for a duplicate ACK
 	}
 	// A burst of loss can outlast two segments, on either way. Probes cost little, so each silence doubles them.
-	for range 1<<min(t.unanswered, silentProbes) - 2 {
+	probes := 1<<min(t.unanswered, silentProbes) - 2
+	if f.losses.lossy {
+		probes = max(probes, min(f.board.flight/f.segment/8, 8))
+	}
+	for range probes {
 		f.probePath()
 	}
 }

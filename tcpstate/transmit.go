@@ -53,6 +53,9 @@ func (f *Flow) room(now time.Duration) int {
 		// back, it would be overtaken by the kernel's repairs and taken for lost.
 		room += f.stance.window / 2
 	}
+	if room <= 0 && f.stance.coasts {
+		room = f.coast(now, room)
+	}
 	if f.stance.rate == 0 || room <= 0 {
 		return room
 	}
@@ -65,6 +68,21 @@ func (f *Flow) room(now time.Duration) int {
 		return 0
 	}
 	return min(room, max(f.segment, int((now+paceSlack-f.paced).Seconds()*f.stance.rate)))
+}
+
+// coast adds to a full window's room what the path has carried since the ACKs
+// paused. They may have been lost, and the link would idle until the next.
+func (f *Flow) coast(now time.Duration, room int) int {
+	const pause = 4 // segments
+	if -room >= f.stance.window/4 || f.meter.load == 0 {
+		return room
+	}
+	due := f.tail.quietSince + max(segmentsTime(f, pause, f.meter.load), 2*paceSlack) + time.Duration(float64(-room)/f.meter.load*1e9)
+	if now < due {
+		f.paceAt = due
+		return room
+	}
+	return 1
 }
 
 // credit is how much unused sending time is kept.
@@ -100,12 +118,15 @@ func (f *Flow) mayForward(now time.Duration, s *packet.Segment) bool {
 // transmit sends repairs and then the backlog, as far as the stance allows.
 func (f *Flow) transmit(now time.Duration) {
 	f.paceAt = Never
-	for f.state != Disconnected {
+	for before := f.board.serial; f.state != Disconnected; {
 		repairing := f.owesRepair()
 		if !repairing && f.sendable() == 0 {
 			return
 		}
 		room := f.room(now)
+		if f.stance.pairs && f.board.serial == before+1 && f.board.serial%pairEvery == 0 {
+			room = max(room, 1)
+		}
 		switch {
 		case room <= 0:
 			f.meter.current.limited = true

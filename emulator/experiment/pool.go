@@ -63,6 +63,13 @@ func (j *job) estimate() {
 	case p.Size > 0:
 		j.expected = min(j.expected, 2*j.sendingTime(p.Size*int64(p.Flows))+10*baseRTT(p.Hops))
 	}
+	for _, c := range p.Cross {
+		share := 1.0
+		if c.Period > 0 {
+			share = float64(c.Length) / float64(c.Period)
+		}
+		j.load += share * float64(plainCost) / 4 / float64(c.Interval)
+	}
 	if cut := firstCut(p); cut != nil && cut.For > p.Duration*9/10 {
 		j.load /= 10 // it mostly waits
 	}
