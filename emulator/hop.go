@@ -127,7 +127,7 @@ func (p *Path) sent(now time.Duration, i int, f frame) {
 		return
 	}
 	damaged := link.BER > 0 && chance(l.random, 1-math.Pow(1-link.BER, float64(8*f.size)))
-	if l.losses.next(link, l.random) && !(link.MarkLoss && mark(f.data, stats)) || damaged {
+	if l.losses.next(link, l.random) && (!link.MarkLoss || !mark(f.data, stats)) || damaged {
 		p.drop(f, &stats.Lost)
 		return
 	}

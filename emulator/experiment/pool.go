@@ -20,7 +20,8 @@ type Progress struct {
 }
 
 // pool runs as many trials at once as the machine can keep true time for. It
-// starts from an estimate of each one's cost, and takes on less after a spoiled one.
+// goes by an estimate of each one's cost and by the processors' real load, and
+// takes on less after a spoiled one.
 type pool struct {
 	Options
 	pending, running []*job
@@ -36,8 +37,8 @@ const (
 	// A path's packet costs about this much processor time, with its ACK and both hosts' TCP.
 	plainCost = 70 * time.Microsecond
 	shimCost  = 90 * time.Microsecond
-	// busyShare of the processors may be planned for.
-	busyShare   = 0.6
+	// busyShare of the processors may be planned for, and no trial starts while that much is in use.
+	busyShare   = 0.68
 	maxAttempts = 3
 	// startEvery keeps the work of setting trials up from making the others late.
 	startEvery = 40 * time.Millisecond
@@ -54,7 +55,7 @@ func (j *job) estimate() {
 		cost = 3 * shimCost
 	}
 	if j.packetTime() > 5*time.Millisecond {
-		cost = cost * 3 / 2 // a slow path wakes the emulator at each hop
+		cost = cost * 5 / 2 // a slow path wakes the emulator at each hop
 	}
 	j.load, j.expected = float64(cost)/float64(j.packetTime()), p.Duration
 	switch {
@@ -115,6 +116,7 @@ func (p *pool) run(parent context.Context) (err error) {
 	// Long trials go first, so that the run does not end waiting for one.
 	slices.SortStableFunc(p.pending, func(a, b *job) int { return cmp.Compare(b.expected, a.expected) })
 
+	var machine gauge
 	outcomes, began := make(chan outcome), time.Now()
 	tick := time.NewTicker(startEvery)
 	defer tick.Stop()
@@ -126,7 +128,7 @@ func (p *pool) run(parent context.Context) (err error) {
 				cancel()
 			}
 		case <-tick.C:
-			if j := p.next(); j != nil && ctx.Err() == nil {
+			if j := p.next(); j != nil && ctx.Err() == nil && (machine.read() < busyShare || len(p.running) == 0) {
 				p.start(j)
 				go func() {
 					record, err := j.run(ctx, p.Out, p.Trace)
@@ -185,7 +187,9 @@ func (p *pool) ended(o outcome) error {
 		return nil
 	}
 	p.Warn(fmt.Sprintf("%v: spoiled, and will run again: %s", j, o.record.Spoiled))
-	j.started, j.load = time.Time{}, 2*j.load
+	if j.started = (time.Time{}); j.attempts == maxAttempts-1 {
+		j.load *= 3 // the last attempt gets room to spare
+	}
 	j.delivered.Store(0)
 	p.pending = append(p.pending, j)
 	return nil

@@ -54,7 +54,7 @@ func Parse(file string, data []byte) (*Scenario, error) {
 	root.Get("runs").Fail(s.CheckRuns(s.Runs))
 	s.readReport(root)
 
-	parts := append(r.digests, s.Sweep...)
+	parts := slices.Concat(r.digests, s.Sweep)
 	for _, key := range []string{"arm", "sweep", "path", "hosts", "workload", "event", "cross"} {
 		parts = append(parts, root.Get(key).Canonical())
 	}
@@ -97,7 +97,7 @@ func (s *Scenario) readPoints(r *reader, root value) {
 			item.Require(!seen[item.Word()], fmt.Sprintf("%.40q is in the list twice", item.Text()))
 			seen[item.Word()] = true
 			for _, c := range combinations {
-				longer = append(longer, append(slices.Clone(c), item.Text()))
+				longer = append(longer, append(slices.Clone(c), oneLine(item)))
 			}
 		}
 		s.Sweep, combinations = append(s.Sweep, v.Key()), longer

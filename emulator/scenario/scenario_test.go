@@ -56,7 +56,7 @@ func TestVersion1(t *testing.T) {
 	}
 	p := s.Points[3]
 	if h := p.Hops; len(h) != 3 || h[0].Up.Rate != 1e6 || h[0].Down.Rate != 2e6 || h[2].Up.Delay != 20*ms || h[1].Down.QueuePackets != 9 ||
-		h[1].Up.QueuePackets != 0 || math.Abs(math.Pow(1-h[0].Up.Loss, 3)-0.9) > 1e-9 || h[0].Down.Trace == nil || h[0].Up.Trace != nil {
+		h[1].Up.QueuePackets != 0 || math.Abs(1-h[0].Up.Loss-math.Cbrt(0.9)) > 1e-9 || h[0].Down.Trace == nil || h[0].Up.Trace != nil {
 		t.Errorf("%+v", h)
 	}
 	both := []emulator.Side{emulator.Near, emulator.Far}
@@ -142,7 +142,8 @@ func TestFaultsHaveFileLineAndCause(t *testing.T) {
 		{`"a title"`, `"\u001b[2J"`, "control character"},
 		{`"a title"`, "\"caf\xe9\"", "save the file as UTF-8"},
 	} {
-		line := 1 + strings.Count(text[:strings.Index(text, c[0])], "\n")
+		before, _, _ := strings.Cut(text, c[0])
+		line := 1 + strings.Count(before, "\n")
 		if c[2] == "must end before the next" {
 			line += 2 // the fault is in "for"
 		}

@@ -27,10 +27,14 @@ func (e *Exit) Unwrap() error { return e.Err }
 
 var stopSignals = []os.Signal{os.Interrupt, syscall.SIGTERM, syscall.SIGHUP}
 
+// Heeded returns the signals, less SIGHUP under nohup.
+func Heeded(signals []os.Signal) []os.Signal {
+	return slices.DeleteFunc(slices.Clone(signals), func(s os.Signal) bool { return s == syscall.SIGHUP && signal.Ignored(s) })
+}
+
 // Main runs root with a context that a signal ends. An error is printed as one line.
 func Main(root *cobra.Command) {
-	// One that nohup or a shell has ignored stays so.
-	ctx, stop := signal.NotifyContext(context.Background(), slices.DeleteFunc(slices.Clone(stopSignals), signal.Ignored)...)
+	ctx, stop := signal.NotifyContext(context.Background(), Heeded(stopSignals)...)
 	root.SilenceErrors, root.SilenceUsage = true, true
 	err := root.ExecuteContext(ctx)
 	stop()

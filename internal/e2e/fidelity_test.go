@@ -18,8 +18,7 @@ import (
 	"atcp/emulator/testbed"
 )
 
-// The bars here are for the model's arithmetic. scripts/fidelity measures the
-// range of rates and the delay's accuracy, which need an idle machine.
+// scripts/fidelity measures the range of rates and the mean delay, which need an idle machine.
 
 func pingTimes(out string) (times []float64, answered []int) {
 	for _, m := range regexp.MustCompile(`icmp_seq=(\d+) .*time=([\d.]+)`).FindAllStringSubmatch(out, -1) {
@@ -53,7 +52,7 @@ func TestPingSeesTheDelayAndTheSeededLoss(t *testing.T) {
 	}
 }
 
-// TestRatesAndTraces goes by the model's own times, so a busy machine does not matter.
+// TestRatesAndTraces goes by the model's own counts, so a busy machine does not matter.
 func TestRatesAndTraces(t *testing.T) {
 	realKernel(t)
 	trace, err := emulator.ParseTrace("t", []byte("2\n2\n9\n20\n"))

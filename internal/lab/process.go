@@ -16,6 +16,7 @@ import (
 
 	"atcp/emulator"
 	"atcp/internal/caller"
+	"atcp/internal/cli"
 )
 
 // command prepares a program to run as the caller, with the lab's variables.
@@ -82,11 +83,7 @@ var forwarded = []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM
 
 func (l *Lab) runCommand(ctx context.Context) (*os.ProcessState, error) {
 	signals := make(chan os.Signal, 16)
-	for _, s := range forwarded {
-		if !signal.Ignored(s) { // the command inherits that
-			signal.Notify(signals, s)
-		}
-	}
+	signal.Notify(signals, cli.Heeded(forwarded)...)
 	l.later(func() error { signal.Stop(signals); return nil })
 	if ctx.Err() != nil {
 		return nil, ctx.Err()

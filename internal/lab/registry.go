@@ -72,6 +72,9 @@ func lock(name string, flags int) (*entry, error) {
 }
 
 func register(name string, hosts []*testbed.Host) (*entry, error) {
+	if os.Mkdir(registry(), 0o755) == nil {
+		_ = os.Chmod(registry(), 0o755) // whatever the umask; without it, only root finds the labs
+	}
 	if err := cmp.Or(checkName(name), os.MkdirAll(registry(), 0o755)); err != nil {
 		return nil, err
 	}

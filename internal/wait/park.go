@@ -3,57 +3,93 @@ package wait
 import (
 	"errors"
 	"os"
-	"syscall"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// parker sleeps in Go's own poller, with a timerfd for precision. It costs more
-// system calls than ppoll but no thread, which matters to hundreds of loops.
+// parker sleeps in Go's own poller and holds no thread, which matters to hundreds of loops.
 type parker struct {
 	epoll *os.File
-	raw   syscall.RawConn
-	timer int
+	woken chan struct{}
+	// unsure says that the last poll found input, of which some may be left.
+	unsure bool
+
+	timer *time.Timer
+	alarm int // a timerfd, for precision
 	armed time.Duration
 }
 
+// parked counts parkers. Above mostPrecise they use Go's timers, which may be a
+// millisecond late but need no system call. So many loops must be on slow paths.
+var parked atomic.Int64
+
+const mostPrecise = 64
+
 func newParker(fds []int) (*parker, error) {
-	timer, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	alarm, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
 	if err != nil {
 		return nil, err
 	}
 	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
-		return nil, errors.Join(err, unix.Close(timer))
+		return nil, errors.Join(err, unix.Close(alarm))
 	}
 	errs := []error{unix.SetNonblock(epoll, true)} // or Go would not poll it
-	for _, fd := range append(fds, timer) {
+	for _, fd := range append(fds, alarm) {
 		errs = append(errs, unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN}))
 	}
-	p := &parker{epoll: os.NewFile(uintptr(epoll), "epoll"), timer: timer, armed: Forever}
-	p.raw, err = p.epoll.SyscallConn()
+	parked.Add(1)
+	p := &parker{epoll: os.NewFile(uintptr(epoll), "epoll"), woken: make(chan struct{}, 1), timer: time.NewTimer(Forever), alarm: alarm}
+	raw, err := p.epoll.SyscallConn()
 	if err = errors.Join(append(errs, err)...); err != nil {
 		return nil, errors.Join(err, p.close())
 	}
+	go func() {
+		_ = raw.Read(func(uintptr) (done bool) { // until the file is closed
+			select {
+			case p.woken <- struct{}{}:
+			default:
+			}
+			return false
+		})
+	}()
 	return p, nil
 }
 
-func (p *parker) sleep(l *Loop, deadline time.Duration) (err error) {
-	failed := p.raw.Read(func(uintptr) (done bool) {
-		var ready int
-		ready, err = unix.Ppoll(l.fds, &unix.Timespec{}, nil)
-		left := deadline - l.Now()
-		if ready != 0 || err != nil || left <= 0 {
-			return true
+func (p *parker) sleep(l *Loop, deadline time.Duration) error {
+	if p.unsure {
+		if err := p.poll(l); p.unsure || err != nil {
+			return err
 		}
-		if deadline != p.armed && deadline != Forever {
-			p.armed = deadline
-			err = unix.TimerfdSettime(p.timer, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(left))}, nil)
+	}
+	left := deadline - l.Now()
+	switch {
+	case left <= 0 || parked.Load() > mostPrecise:
+		p.timer.Reset(left)
+	case deadline != p.armed && deadline != Forever:
+		p.armed = deadline
+		if err := unix.TimerfdSettime(p.alarm, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(left))}, nil); err != nil {
+			return err
 		}
-		return err != nil
-	})
-	return errors.Join(err, failed)
+	}
+	defer p.timer.Stop()
+	select {
+	case <-p.woken:
+		return p.poll(l)
+	case <-p.timer.C:
+		return nil
+	}
 }
 
-func (p *parker) close() error { return errors.Join(p.epoll.Close(), unix.Close(p.timer)) }
+func (p *parker) poll(l *Loop) error {
+	ready, err := unix.Ppoll(l.fds, &unix.Timespec{}, nil)
+	p.unsure = ready != 0
+	return err
+}
+
+func (p *parker) close() error {
+	parked.Add(-1)
+	return errors.Join(p.epoll.Close(), unix.Close(p.alarm))
+}

@@ -1,0 +1,44 @@
+package wait
+
+import (
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// TestEveryKindOfLoop makes enough loops for each way to sleep.
+func TestEveryKindOfLoop(t *testing.T) {
+	for i := range maxReserved + mostPrecise + 2 {
+		fd, err := unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_SEMAPHORE)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer unix.Close(fd)
+		l, err := New(fd)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer l.Close()
+		// sleep returns false for a loop that never wakes, or that spins.
+		sleep := func(deadline time.Duration, done func() bool) bool {
+			defer time.AfterFunc(10*time.Second, func() { l.Call(func() { done = nil }) }).Stop()
+			for turns := 0; turns < 20 && done != nil; turns++ {
+				if l.Sleep(deadline) == nil && done != nil && done() {
+					return true
+				}
+			}
+			return false
+		}
+		due := l.Now() + 2*time.Millisecond
+		if !sleep(due, func() bool { return l.Now() >= due }) || l.Readable(0) {
+			t.Fatalf("loop %d missed its deadline", i)
+		}
+		time.AfterFunc(time.Millisecond, func() { _, _ = unix.Write(fd, []byte{1, 0, 0, 0, 0, 0, 0, 1}) })
+		for range 2 { // input that is left unread wakes it again
+			if !sleep(Forever, func() bool { return l.Readable(0) }) {
+				t.Fatalf("loop %d missed its input", i)
+			}
+		}
+	}
+}
