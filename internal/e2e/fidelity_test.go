@@ -107,7 +107,7 @@ name = "small"
 runs = 2
 arms = ["reno-2001", "adaptive"]
 [sweep]
-delay = ["20ms", "40ms"]
+delay = ["70ms", "80ms"]
 [path]
 hops = 2
 link = "rate 400kbit delay $delay"
@@ -154,7 +154,7 @@ func TestRunResumesAndShardsMerge(t *testing.T) {
 	if b.read(file) != saved && !strings.Contains(saved, `"spoiled"`) || len(b.trials("one")) != 4 || len(b.trials("two")) != 4 {
 		t.Errorf("a saved trial ran again, or the shards are wrong: %v and %v", b.trials("one"), b.trials("two"))
 	}
-	expect(t, b.run("report", "one", "two", "one", "--out", "all"), `20ms +reno-2001 +2 `, `40ms +adaptive +2 `)
+	expect(t, b.run("report", "one", "two", "one", "--out", "all"), `70ms +reno-2001 +2 `, `80ms +adaptive +2 `)
 	expect(t, b.read(b.dir, "all", "report.html"), ">bound</text>", ">disconnected</text>")
 	if rows := strings.Count(b.read(b.dir, "all", "trials.csv"), "\n"); rows != 9 {
 		t.Errorf("trials.csv has %d rows", rows)
