@@ -56,16 +56,16 @@ func (b *bench) shell(script string, flags ...string) string {
 	return b.run(append(append([]string{"exec"}, flags...), "--", "sh", "-ec", script)...)
 }
 
-// session is a lab whose shell takes one line at a time.
-type session struct {
+// prompt is a lab whose shell takes one line at a time.
+type prompt struct {
 	*exec.Cmd
 	t   *testing.T
 	in  io.WriteCloser
 	out *bufio.Reader
 }
 
-func (b *bench) open(flags ...string) *session {
-	s := &session{Cmd: b.command(append([]string{"exec"}, flags...)...), t: b.t}
+func (b *bench) open(flags ...string) *prompt {
+	s := &prompt{Cmd: b.command(append([]string{"exec"}, flags...)...), t: b.t}
 	s.Env = append(s.Env, "SHELL=/bin/sh")
 	in, err := s.StdinPipe()
 	check(b.t, err)
@@ -78,7 +78,7 @@ func (b *bench) open(flags ...string) *session {
 	return s
 }
 
-func (s *session) ask(line string) string {
+func (s *prompt) ask(line string) string {
 	s.t.Helper()
 	fmt.Fprintln(s.in, line)
 	answer, err := s.out.ReadString('\n')
@@ -86,7 +86,7 @@ func (s *session) ask(line string) string {
 	return strings.TrimSpace(answer)
 }
 
-func (s *session) reaches() bool {
+func (s *prompt) reaches() bool {
 	return s.ask("ping -c1 -W1 $ATCP_LAB_PEER >/dev/null; echo $?") == "0"
 }
 
