@@ -55,11 +55,11 @@ func TestGoodputAgainstPlain(t *testing.T) {
 		name            string
 		loss            float64
 		without         string
-		moreSeeds       uint64 // where single runs vary widely
+		moreSeeds       uint64 // where single runs vary by more than the margin
 		adaptive, paper float64
 	}{
 		{name: "5% loss", loss: 0.05, adaptive: 8, paper: 1.7},
-		{name: "no loss", adaptive: 0.97, paper: 0.97},
+		{name: "no loss", moreSeeds: 3, adaptive: 0.97, paper: 0.97},
 		{name: "no SACK", loss: 0.05, without: "net.ipv4.tcp_sack", moreSeeds: 4, adaptive: 2, paper: 1},
 		{name: "no timestamps", loss: 0.05, without: "net.ipv4.tcp_timestamps", adaptive: 8, paper: 1.7},
 	} {
