@@ -143,7 +143,9 @@ func (l Link) Check() error {
 }
 
 // MeanRate returns the rate in bits a second, or a trace's mean. Zero is unlimited.
-func (l Link) MeanRate() float64 {
+func (l Link) MeanRate() float64 { return l.meanRate() }
+
+func (l *Link) meanRate() float64 {
 	if l.Trace != nil {
 		return l.Trace.rate()
 	}
@@ -165,10 +167,7 @@ func (l *Link) sendTime(size int) time.Duration {
 }
 
 func (l *Link) drainTime(bytes int) time.Duration {
-	rate := float64(l.Rate)
-	if l.Trace != nil {
-		rate = l.Trace.rate()
-	}
+	rate := l.meanRate()
 	if rate == 0 {
 		return 0
 	}

@@ -86,6 +86,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.takeCharge(f, f.usedWindow())
 		a.cutShadow(f, now)
 	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty():
+		// The same, once the search is under way: a delay or a surge will end it.
 	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
 		// The first bouts stay hidden, though the flow slows for them. Were they
 		// random after all, the kernel would need seconds to regrow its window.
