@@ -59,7 +59,6 @@ func TestGoodputAgainstPlain(t *testing.T) {
 		adaptive, paper float64
 	}{
 		{name: "5% loss", loss: 0.05, adaptive: 8, paper: 1.7},
-		{name: "no loss", moreSeeds: 3, adaptive: 0.97, paper: 0.97},
 		{name: "no SACK", loss: 0.05, without: "net.ipv4.tcp_sack", moreSeeds: 4, adaptive: 2, paper: 1},
 		{name: "no timestamps", loss: 0.05, without: "net.ipv4.tcp_timestamps", adaptive: 8, paper: 1.7},
 	} {
@@ -72,6 +71,15 @@ func TestGoodputAgainstPlain(t *testing.T) {
 				t.Errorf("want at least %v and %v", c.adaptive, c.paper)
 			}
 		})
+	}
+}
+
+// TestGoodputWithNoLoss has a margin of a few percent, which other tests' load would take.
+func TestGoodputWithNoLoss(t *testing.T) {
+	realKernelAlone(t)
+	config := testbed.Config{Hops: emulator.Reference(0), Sysctls: map[string]string{"net.ipv4.tcp_ecn": "1"}}
+	if got := ratios(t, config, 2, adaptive, paper); got[0] < 0.97 || got[1] < 0.97 {
+		t.Error("want at least 0.97 for both")
 	}
 }
 

@@ -58,6 +58,13 @@ func TestMain(m *testing.M) {
 // realKernel starts a parallel test that needs root and the given programs.
 func realKernel(t *testing.T, programs ...string) {
 	t.Helper()
+	realKernelAlone(t, programs...)
+	t.Parallel()
+}
+
+// realKernelAlone does the same for a test that needs the machine to itself.
+func realKernelAlone(t *testing.T, programs ...string) {
+	t.Helper()
 	stop := t.Skipf
 	if os.Getenv("CI") != "" {
 		stop = t.Fatalf
@@ -70,7 +77,6 @@ func realKernel(t *testing.T, programs ...string) {
 			stop("needs %s: run scripts/test", name)
 		}
 	}
-	t.Parallel()
 }
 
 func check(t *testing.T, err error) {
