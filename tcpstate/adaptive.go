@@ -1,6 +1,7 @@
 package tcpstate
 
 import (
+	"math"
 	"time"
 
 	"atcp/internal/seq"
@@ -19,10 +20,10 @@ type adaptive struct {
 	law        law
 	// restarting lasts until the flight that a partition took has been repaired.
 	restarting bool
-	// onlyUnproven says that the only cut so far was for a hidden loss.
-	onlyUnproven bool
-	socket       Socket
-	askedSocket  bool
+	// losses counts those of the present bout that have not turned up after all.
+	losses      uint8
+	socket      Socket
+	askedSocket bool
 	// pipe is the window that filled the path at the last cut, and empty counts rounds beyond it with no queue.
 	empty uint8
 	pipe  float64
@@ -34,6 +35,14 @@ type controls struct {
 	cruise    cruise
 	sizer     sizer
 	frailty   frailty
+	// spilling lasts until the backlog that a cruise left has gone.
+	spilling bool
+	// uncut is what held before this bout's cut, if that was for losses alone.
+	uncut struct {
+		cubic cubic
+		law   law
+		valid bool
+	}
 }
 
 // impose changes the law.
@@ -62,6 +71,9 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	if o.lost && f.state == Normal {
 		a.recover = f.board.next
 		f.enter(now, Loss, reasonUnproven)
+	}
+	if o.lost && a.losses < math.MaxUint8 {
+		a.losses++
 	}
 	if a.controls != nil && (a.sizer.proven || a.cruise.limits.window == 0) {
 		a.sizer.settled(f, now, o)
@@ -99,15 +111,14 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 			a.cutShadow(f, now)
 		}
 	}
-	if !f.losses.surged(o, &f.meter) {
-		return
-	}
-	if a.law == cruiseLaw {
+	switch alarm := f.surged(now, o); {
+	case alarm != noAlarm && a.law == cruiseLaw:
 		a.sizer.surged(a.cruise.limits.recent(&f.meter))
-		a.cruise.surged(f)
+		a.cruise.surged(f, now, alarm)
 		a.enterCongested(f, now, reasonSurge)
-	} else {
-		f.losses.surge().restart(f.board.serial)
+	case alarm == raised:
+		f.surge().restart(&f.losses.watch, f.board.serial)
+		f.surge().passOn(now, &f.losses.watch)
 	}
 }
 
@@ -123,7 +134,7 @@ func (a *adaptive) cutShadow(f *Flow, now time.Duration) {
 
 func (a *adaptive) takeCharge(f *Flow, window float64) {
 	a.impose(cruiseLaw)
-	a.onlyUnproven = false
+	a.uncut.valid = false
 	a.chargedAt = int32(f.meter.rounds)
 	a.cruise = cruise{window: window}
 	a.kernelSocket(f)
@@ -138,8 +149,9 @@ func (a *adaptive) kernelSocket(f *Flow) Socket {
 
 func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
 	if fresh && a.reduction.begin(f) {
-		a.onlyUnproven = a.controls == nil && why == reasonQueueLoss && !a.delegating
+		was := a.law
 		a.impose(cubicLaw)
+		a.uncut.cubic, a.uncut.law, a.uncut.valid = a.cubic, was, was != cruiseLaw
 		a.pipe = f.meter.load * f.meter.base().Seconds()
 		window, segment := f.usedWindow(), float64(max(f.segment, 1))
 		switch {
@@ -152,7 +164,21 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 		}
 		a.cubic.cut(now, window/segment)
 	}
+	if why != reasonQueueLoss && fresh {
+		a.uncut.valid = false
+	}
 	a.enterCongested(f, now, why)
+}
+
+// turnedUp takes a loss back, and with the last of them the cut (RFC 9438 section 4.9).
+func (a *adaptive) turnedUp(f *Flow) {
+	if a.losses == 0 || a.losses == math.MaxUint8 {
+		return
+	}
+	if a.losses--; a.losses == 0 && a.law == cubicLaw && a.uncut.valid {
+		a.law, a.cubic, a.uncut.valid = a.uncut.law, a.uncut.cubic, false
+		f.losses.episodes = max(0, f.losses.episodes-1)
+	}
 }
 
 func (a *adaptive) enterCongested(f *Flow, now time.Duration, why Reason) {
@@ -175,8 +201,8 @@ func (a *adaptive) congestion(f *Flow, now time.Duration, why Reason) {
 
 func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	a.restarting = a.restarting && f.backlog()+f.board.repairs.Len() > 0
-	if p.reordered && a.law == cubicLaw && a.onlyUnproven {
-		a.law, a.cubic, f.losses.episodes = kernelLaw, cubic{}, 0 // the one loss was no loss
+	if p.reordered {
+		a.turnedUp(f)
 	}
 	if a.law != kernelLaw && a.cubic.window > 0 {
 		// As a floor it counts only its own share of what is delivered.
@@ -186,6 +212,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	}
 	switch a.law {
 	case cubicLaw:
+		a.spilling = a.spilling && f.backlog() >= f.segment
 		if p.roundOver {
 			a.reviewCeiling(f)
 		}
@@ -193,7 +220,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		a.cruise.acked(f, now, p)
 		a.frailty.review(f, now, &a.cruise)
 		if !f.losses.lossy && !a.frailty.holds() && a.cruise.phase != searching && a.cruise.phase != draining {
-			a.law, a.pipe = cubicLaw, a.cruise.drain.pipe
+			a.law, a.pipe, a.spilling = cubicLaw, a.cruise.drain.pipe, true
 			if window := a.cruise.window / float64(f.segment); window > a.cubic.window {
 				a.cubic = cubic{}
 				a.cubic.cut(now, window/cubicBeta)
@@ -206,7 +233,10 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	if f.board.una.Before(a.recover) && f.state != Normal || a.delegating && f.board.sacked > 0 {
 		return
 	}
-	a.delegating = false
+	a.delegating, a.losses = false, 0
+	if a.controls != nil {
+		a.uncut.valid = false
+	}
 	switch {
 	case f.losses.lossy:
 		f.enter(now, Loss, reasonRandomLoss)
@@ -276,7 +306,9 @@ func (a *adaptive) stance(f *Flow) stance {
 	switch a.law {
 	case cubicLaw:
 		window := a.cubic.window * float64(max(f.segment, leastSegment))
-		s.window = int(min(window, maxWindow))
+		if s.window = int(min(window, maxWindow)); a.spilling {
+			s.backlog = 1 // with none, its end would go in one burst
+		}
 	case cruiseLaw:
 		a.cruise.floor = a.cubic.window * float64(f.segment)
 		window := a.cruise.limit()
@@ -290,8 +322,8 @@ func (a *adaptive) stance(f *Flow) stance {
 		if s.lags = a.socket == RateBased && f.sack && f.losses.lossy; s.lags && starving {
 			s.exposure = shown
 		}
-		s.pairs = f.losses.surge().pairs.leaders.value() > pairLoss && !a.cruise.limits.shortQueue(f) && s.window >= pairEvery*f.segment
-		s.coasts = a.cruise.phase == climbing && a.cruise.limits.window == 0 && !a.cruise.limits.shortQueue(f)
+		s.pairs = f.surge().pairs.leaders.value() > pairLoss && !a.cruise.limits.shortQueue(f) && s.window >= pairEvery*f.segment
+		s.coasts = a.cruise.coasts(f)
 		s.batchesAcks = a.socket == LossBased && int32(f.meter.rounds)-a.chargedAt < growthRounds
 		a.frailty.restrain(&s)
 	}

@@ -16,14 +16,14 @@ const (
 // one loss well below the peak says much, and one at the peak says little.
 type classifier struct {
 	// lossy says that the path loses packets that no queue explains.
-	lossy    bool
-	detector *surge // nil until it is needed, to keep idle flows small
+	lossy   bool
+	pending uint8 // losses in the run that awaits the next delivery
+	watch   watch
 
 	before     time.Duration // RTT of the last delivered segment
-	pending    bool          // a run of losses awaits the next delivery
-	suspicions int           // random verdicts since the last queue episode
+	suspicions int32         // random verdicts since the last queue episode
 	// episodes counts bouts of queue loss, with a clean round before each, since the last random verdict.
-	episodes    int
+	episodes    int32
 	lastQueueAt int // round
 	rounds      int // since the last random verdict
 	packets     int // likewise
@@ -31,7 +31,7 @@ type classifier struct {
 }
 
 const (
-	// Congestion is proven by this many episodes, or by one after this many clean packets.
+	// Congestion is proven by one episode after this many packets, or by this many after a third of them.
 	provenEpisodes = 3
 	provenPackets  = 1000
 	// lossyRounds outlasts the adaptive controller's climb, during which every loss is at the peak.
@@ -41,47 +41,27 @@ const (
 
 // congested reports whether the losses so far are known to be congestion.
 func (c *classifier) congested() bool {
-	return !c.lossy && (c.episodes >= provenEpisodes || c.episodes > 0 && c.packets >= provenPackets)
-}
-
-func (c *classifier) surge() *surge {
-	if c.detector == nil {
-		c.detector = &surge{known: ratio{all: float32(min(c.packets, firstTrials))}}
-	}
-	return c.detector
-}
-
-// surged reports whether the outcome shows more loss than the link's own.
-func (c *classifier) surged(o outcome, m *meter) bool {
-	if c.detector == nil && !o.lost {
-		return false
-	}
-	level := high
-	if queue := c.before - m.base(); max(queue, m.smoothed-m.base()) <= m.noise() {
-		level = empty
-	} else if queue > m.noise() && queue < (m.peak()-m.base())/2 {
-		level = roomy
-	}
-	return c.surge().settled(o, float32(m.busiest()/max(1, o.size)), level)
+	return !c.lossy && (c.episodes >= provenEpisodes && c.packets >= provenPackets/3 || c.episodes > 0 && c.packets >= provenPackets)
 }
 
 func (c *classifier) settled(o outcome, m *meter) verdict {
 	c.packets++
 	if o.lost {
-		c.pending = true
+		c.pending = min(c.pending, longestRun) + 1
 		return noVerdict
 	}
 	before := c.before
 	if c.before = o.rtt; o.rtt == 0 {
 		c.before = m.latest
 	}
-	if !c.pending {
+	if c.pending == 0 {
 		return noVerdict
 	}
-	c.pending = false
+	burst := c.pending > longestRun // which slows the flow, but proves nothing
+	c.pending = 0
 	floor := m.floor()
 	if queue := max(before, c.before) - floor; queue > m.noise() && queue > (m.peak()-floor)*3/4 {
-		if c.episodes == 0 || m.rounds > c.lastQueueAt+1 {
+		if !burst && (c.episodes == 0 || m.rounds > c.lastQueueAt+1) {
 			c.episodes++
 		}
 		c.lastQueueAt, c.suspicions = m.rounds, 0

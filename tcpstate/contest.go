@@ -15,7 +15,7 @@ type contest struct {
 const (
 	failedDrain = 2
 	// contestGrudge leaves a newcomer of our own kind the time to find its base RTT.
-	contestGrudge = 5 * failedDrain
+	contestGrudge = 4 * failedDrain
 	// contestAllowances is a queue of 1.6 base RTTs, more than BBR's window can hold.
 	contestAllowances = 4
 	// holdRounds is how long a contest passes over marks, which never stop while

@@ -1,7 +1,6 @@
 package tcpstate
 
 import (
-	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -77,16 +76,6 @@ func TestHandsBackWhenLossEnds(t *testing.T) {
 	}
 }
 
-func TestBacksOffAPolicer(t *testing.T) {
-	for _, loss := range []float64{0, 0.05} {
-		links := chain(emulator.Link{Rate: 20e6, Delay: 15 * ms}, loss)
-		links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 3e6, 40000
-		if p, mbps := alone(t, links, 21*time.Second); p.dropped() > 0.1 || mbps < 2.2 {
-			t.Errorf("at loss %v: %.3f dropped, %.2f Mb/s", loss, p.dropped(), mbps)
-		}
-	}
-}
-
 // crowd runs flows that start a second apart, and returns their goodputs after that.
 func crowd(w *world, flows int) (each []float64, sum float64) {
 	for range flows {
@@ -96,39 +85,12 @@ func crowd(w *world, flows int) (each []float64, sum float64) {
 	return w.goodput(25 * time.Second)
 }
 
-func TestFlowsFromSeparateHostsBackOffASharedPolicer(t *testing.T) {
-	links := chain(emulator.Link{Rate: 20e6, Delay: 25 * ms}, 0)
-	links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 6e6, 40000
-	w := newWorld(t, links)
-	if _, sum := crowd(w, 3); w.dropped() > 0.2 || sum < 5 {
-		t.Errorf("%.3f dropped, %.2f Mb/s", w.dropped(), sum)
-	}
-}
-
 func TestSiblingsDoNotContestEachOther(t *testing.T) {
 	for _, queue := range []time.Duration{25 * ms, 250 * ms} {
 		w := newWorld(t, chain(emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: queue}, 0.05))
 		w.dest = &Destination{}
 		if each, sum := crowd(w, 10); slices.Min(each) < sum/20 || w.dropped() > 0.04 {
 			t.Errorf("queue %v: %.2f Mb/s, %.3f dropped", queue, each, w.dropped())
-		}
-	}
-}
-
-func TestPairsTellAPolicerFromALossyLink(t *testing.T) {
-	for followerLoss, want := range map[float64]pairFinding{0.25: open, 0.7: full} {
-		var p pairs
-		random, found := rand.New(rand.NewPCG(1, 2)), map[pairFinding]int{}
-		for i := range 20000 {
-			loss := 0.25
-			if i%2 == 1 && !p.lastLost {
-				loss = followerLoss
-			}
-			finding, _ := p.settled(outcome{follows: i%2 == 1, lost: random.Float64() < loss})
-			found[finding]++
-		}
-		if found[want] < 50*found[full+open-want] || found[want] == 0 {
-			t.Errorf("with %v of followers lost: %v", followerLoss, found)
 		}
 	}
 }

@@ -35,6 +35,8 @@ const (
 	maxCruise   = maxWindow / 8
 	// queuedSegments of the flow's own are no queue, however long they take.
 	queuedSegments = 3
+	// leastStep, in segments, lets a small window catch up with its neighbours near a limit.
+	leastStep = 0.2
 )
 
 // allowance is the queueing delay that the flow may add on any link.
@@ -69,6 +71,14 @@ func (c *cruise) target(f *Flow) time.Duration {
 	return target
 }
 
+// queued reports whether the queue has passed the target. A climb fills it
+// slowly, so a sudden small excess is only the burst after a pause in the ACKs.
+func (c *cruise) queued(f *Flow) bool {
+	m, target := &f.meter, c.target(f)
+	gradual := c.phase == searching || m.last.mean-m.base() > target*3/5
+	return min(m.latest, m.smoothed)-m.base() > target && (gradual || m.smoothed-m.base() > 2*target)
+}
+
 // limit returns the window in force. Where loss is so rare that CUBIC fills the
 // queue, yielding to it would be worse than no shim.
 func (c *cruise) limit() float64 {
@@ -93,6 +103,12 @@ func (c *cruise) resume(earlier cruise) {
 	}
 }
 
+// coasts reports whether a pause in the ACKs is likelier to be their loss than congestion.
+func (c *cruise) coasts(f *Flow) bool {
+	steady := c.phase == climbing || c.phase == draining && c.drain.cause != bySurge
+	return steady && c.limits.window == 0 && !c.limits.shortQueue(f)
+}
+
 func (c *cruise) pace(f *Flow) float64 {
 	gain := 1.25
 	if c.phase == searching {
@@ -102,8 +118,9 @@ func (c *cruise) pace(f *Flow) float64 {
 }
 
 func (c *cruise) settled(f *Flow, o outcome) {
-	if c.phase == searching && f.meter.limited() {
-		c.window = max(c.window, min(c.window+float64(o.size), 2*float64(f.meter.busiest()), maxCruise))
+	if c.phase == searching && !o.lost {
+		grown := c.window + float64(o.size)/(1-f.surge().base())
+		c.window = max(c.window, min(grown, 2*float64(f.meter.busiest()), maxCruise))
 	}
 }
 
@@ -115,7 +132,7 @@ func (c *cruise) marked(f *Flow) {
 
 func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 	m := &f.meter
-	if c.phase != draining && !(c.holding() && c.floor > c.window) && m.limited() && min(m.latest, m.smoothed)-m.base() > c.target(f) {
+	if c.phase != draining && !(c.holding() && c.floor > c.window) && m.limited() && c.queued(f) {
 		c.beginDrain(f, byDelay)
 		return
 	}
@@ -132,7 +149,7 @@ func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 		c.refill(f)
 	case c.phase == draining:
 		c.endDrain(f, queue)
-	case c.limits.window > 0 && f.losses.surge().checking():
+	case c.limits.window > 0 && f.surge().checking():
 	case c.phase == climbing && m.last.limited:
 		c.climb(f, queue)
 	}
@@ -149,13 +166,14 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 		step *= 3
 	}
 	if c.limits.nearing(f, c.window) {
-		step /= 4
+		step = max(step/4, leastStep)
 	}
 	none := max(min(allowance(f), m.base())/16, m.variation/2)
 	if m.jittery() {
 		none = max(none, m.base()-m.floor())
 	}
-	if queue < none && (c.window < limit || limit == 0) {
+	// Siblings that each leapt back to their own limit would never even out.
+	if queue < none && (limit == 0 || c.window < limit && !f.amongSiblings()) {
 		fast := min(max(2*c.step, segments/32), segments/3)
 		if limit > 0 {
 			fast = min(fast, (limit-c.window)/segment)

@@ -48,6 +48,8 @@ func (c *cruise) beginDrain(f *Flow, cause drainCause) {
 	d.pipe = min(d.window, rate*m.base().Seconds())
 
 	if c.phase == searching {
+		// On a link that others had filled, so much more in flight would have raised the RTT.
+		c.trueBase = float64(m.unqueued) > 0.4*d.pipe
 		c.contest.began(d.pipe)
 	} else {
 		c.contest.began(d.window)
@@ -71,7 +73,9 @@ func (c *cruise) beginDrain(f *Flow, cause drainCause) {
 	c.phase, c.rounds, c.step = draining, 0, 0
 	c.resize(f, depth*d.pipe)
 	m.current.serial = f.board.serial
-	f.losses.surge().restart(f.board.serial)
+	if cause != bySurge && !f.amongSiblings() {
+		f.surge().restart(&f.losses.watch, f.board.serial)
+	}
 }
 
 func (c *cruise) resize(f *Flow, window float64) {
@@ -91,8 +95,10 @@ func (c *cruise) refill(f *Flow) {
 		return
 	}
 	// The flight before the cut has settled, and shows how much of it congestion took.
-	s := f.losses.surge()
-	kept := min(1, max(0.2, (1-s.overshoot.value())/(1-s.base())))
+	s := f.surge()
+	// A link's burst counts as a few segments, and must not stand for the whole flight.
+	flight := ratio{s.overshoot.lost, max(s.overshoot.all, float32(c.drain.window)/float32(2*f.segment))}
+	kept := min(1, max(0.2, (1-flight.value())/(1-s.base())))
 	c.drain.pipe *= kept
 	c.resize(f, 0.9*c.drain.pipe)
 	if c.limits.learn(kept, c.drain.pipe, c.target(f)) {
@@ -122,7 +128,8 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 		c.resize(f, d.pipe*float64(m.base()+queue)/float64(d.base))
 		c.trueBase = true
 	}
-	c.window = max(c.window, c.contest.judge(standing && !f.amongSiblings()))
+	// A queue that fell further than this flow alone could lower it has been drained by others too.
+	c.window = max(c.window, c.contest.judge(standing && queue > d.queue*2/5 && !f.amongSiblings()))
 
 	if d.immovable++; queue < contestAllowances*allowance(f) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
 		d.immovable = 0

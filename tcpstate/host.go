@@ -65,6 +65,7 @@ type Destination struct {
 	filled    bool
 	nextProbe time.Duration
 	spell     spell
+	losses    *surge // nil until there is one
 	// total is what all the flows deliver together, in bytes a second, now and at best.
 	total struct {
 		since      time.Duration
@@ -74,10 +75,9 @@ type Destination struct {
 	// depth is that of a short queue, which last overflowed at depthAt.
 	depth, depthAt time.Duration
 	// seen is what a busy flow last knew of the path (RFC 9040). A newcomer would
-	// take that flow's queue for distance, and its drops for the link's.
+	// take that flow's queue for distance.
 	seen struct {
 		at, floor, base time.Duration
-		loss            ratio
 	}
 }
 
@@ -101,9 +101,6 @@ func (f *Flow) amongSiblings() bool {
 func (f *Flow) share(now time.Duration) {
 	if seen := &f.dest.seen; f.segment == f.maxSegment && f.meter.quiet.value() != 0 {
 		seen.at, seen.floor, seen.base = now, f.meter.floor(), f.meter.base()
-		if f.losses.detector != nil {
-			seen.loss = f.losses.detector.known
-		}
 	}
 }
 
@@ -111,8 +108,5 @@ func (f *Flow) share(now time.Duration) {
 func (f *Flow) inherit(now time.Duration) {
 	if seen := &f.dest.seen; seen.base != 0 && now-seen.at < 4*f.dest.rtt {
 		f.meter.least, f.meter.quiet = extreme{current: seen.floor, since: now}, extreme{current: seen.base, since: now}
-		if seen.loss.all > 0 {
-			f.losses.surge().believe(seen.loss)
-		}
 	}
 }

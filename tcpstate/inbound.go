@@ -50,7 +50,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	if f.state != Disconnected {
 		f.settle(now)
 		f.policy.acked(f, now, progress{
-			bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, roundOver: roundOver, reordered: n.ambiguous,
+			bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, roundOver: roundOver, reordered: n.ambiguous(),
 			newest: sent{n.newest.serial, n.newest.Start, n.newest.resent},
 		})
 		if marked && n.bytes > 0 { // an overtaken ACK may still echo a mark that has been answered
@@ -119,10 +119,12 @@ func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate b
 // measure learns from delivered data, and reports whether that ended a round.
 func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 	m, r := &f.meter, &n.newest
-	timed := !n.ambiguous && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt &&
+	timed := !n.ambiguous() && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt &&
 		(!r.resent || now >= f.partition.answerFrom)
 	if timed {
-		m.sample(now, now-r.sentAt, int(r.flight), r.Len() >= f.segment/4)
+		// An earlier copy may have drawn the answer, so a resent segment never sets a record.
+		rtt := now - r.sentAt
+		m.sample(now, rtt, int(r.flight), r.Len() >= f.segment/4 && (!r.resent || rtt >= m.least.value()))
 		m.answered(now, r.offset)
 	}
 	f.tail.measured(timed, r.probed)

@@ -6,32 +6,38 @@ import "time"
 type limits struct {
 	depth    time.Duration // of a queue that drops before the cruise would drain it
 	window   float64       // at which it drops with no queue, as a policer does
+	findings int           // of depth
 	surgedAt int           // round
 	full     time.Duration // the queue at the last surge, if it was at its peak
-
-	// The first of a series of surges, by which to judge whether slowing down helps.
-	series struct{ window, loss float64 }
 }
 
-// How long each limit is remembered, at the least.
 const (
-	depthRounds  = 512
+	// windowRounds is how long a window is remembered, at the least.
 	windowRounds = 32
+	// A depth may be one chance surge's. It lasts half as long, and four times longer each time that it is found again.
+	mostFindings = 4
 )
 
 // surged answers loss above the link's own.
-func (c *cruise) surged(f *Flow) {
-	m, s, l := &f.meter, f.losses.surge(), &c.limits
-	used, loss := f.usedWindow(), s.period.value()
-	slowed := used < 0.4*l.series.window || used <= float64((leastWindow+1)*f.segment)
-	switch {
-	case l.series.window == 0 || c.phase != draining && s.period.all > 2*checkTrials || loss < 0.7*l.series.loss:
-		l.series.window, l.series.loss = used, s.rising.value()
-	case slowed && m.last.mean-m.base() < m.noise() && loss < hopelessLoss && s.concede():
-		// Slowing down has not helped: the link itself is worse.
-		s.restart(f.board.serial)
-		*c = cruise{window: max(c.window, l.series.window/2), limits: limits{depth: l.depth, surgedAt: l.surgedAt}}
-		return
+func (c *cruise) surged(f *Flow, now time.Duration, alarm alarm) {
+	m, s, l := &f.meter, f.surge(), &c.limits
+	if alarm == raised {
+		widest, loss := float64(max(s.widest, 1)), s.period.value()
+		slowed := widest < 0.4*s.series.widest || widest <= leastWindow+1
+		conceded := false
+		switch {
+		case s.series.widest == 0 || c.phase != draining && s.period.all > 2*checkTrials || loss < 0.7*s.series.loss:
+			s.series.widest, s.series.loss = widest, s.rising.value()
+		default:
+			conceded = slowed && m.last.mean-m.base() < m.noise() && loss < hopelessLoss && s.concede()
+		}
+		if s.restart(&f.losses.watch, f.board.serial); conceded {
+			// Slowing down has not helped: the link itself is worse.
+			*c = cruise{window: max(c.window, s.series.widest*float64(f.segmentSize())/2), limits: limits{depth: l.depth, findings: l.findings, surgedAt: l.surgedAt}}
+			s.series.widest = 0
+			return
+		}
+		s.passOn(now, &f.losses.watch)
 	}
 	c.beginDrain(f, bySurge)
 	if l.surgedAt, l.full = m.rounds, 0; m.latest-m.base() > max(m.noise()/2, (m.peak()-m.base())*3/4) {
@@ -57,7 +63,7 @@ func (l *limits) learn(kept, window float64, target time.Duration) (policed bool
 	switch {
 	case kept > 0.95 && (l.full == 0 || l.full > target): // a false alarm
 	case l.full > 0:
-		l.depth = l.full
+		l.depth, l.findings = l.full, min(l.findings+1, mostFindings)
 	default:
 		l.window = max(window, 0.8*l.window)
 		return true
@@ -72,13 +78,13 @@ func (l *limits) exchange(f *Flow, now time.Duration) {
 	case l.depth > 0 && l.recent(m):
 		d.depth, d.depthAt = l.depth, now
 	case l.depth == 0 && d.depth > 0 && now-d.depthAt < 4*m.smoothed && f.amongSiblings():
-		l.depth, l.surgedAt = d.depth, m.rounds-windowRounds/2
+		l.depth, l.findings, l.surgedAt = d.depth, max(l.findings, 2), m.rounds-windowRounds/2
 	}
 }
 
 // review forgets limits that are old or have been passed.
 func (l *limits) review(m *meter, queue time.Duration, window float64) {
-	if queue > l.depth*3/2 || m.rounds-l.surgedAt > depthRounds {
+	if queue > l.depth*3/2 || m.rounds-l.surgedAt > windowRounds/8<<(2*l.findings) {
 		l.depth = 0
 	}
 	if m.rounds-l.surgedAt > windowRounds && window > 1.3*l.window {

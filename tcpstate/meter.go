@@ -10,6 +10,8 @@ type meter struct {
 	handshake           time.Duration
 	sampled             bool // by data, not only by the handshake
 	afresh              bool // the next sample replaces the estimate
+	// unqueued is the most that was in flight when a segment met the least RTT.
+	unqueued int32
 
 	least extreme // of single samples
 	// quiet is the least mean of a round. Unlike least, it includes the path's
@@ -110,7 +112,9 @@ func (m *meter) noise() time.Duration {
 func (m *meter) peak() time.Duration { return -m.top.value() }
 
 // forgetPath drops what no longer holds after a change of route or of segment size.
-func (m *meter) forgetPath() { m.least, m.quiet, m.top = extreme{}, extreme{}, extreme{} }
+func (m *meter) forgetPath() {
+	m.least, m.quiet, m.top, m.unqueued = extreme{}, extreme{}, extreme{}, 0
+}
 
 // memory is how long the least RTT is trusted: long enough to span the fill
 // and drain of a deep queue.
@@ -129,6 +133,11 @@ func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
 	m.load += (load - m.load) / 4
 	m.latest = rtt
 	if typical {
+		if rtt < m.floor()-m.noise()/2 {
+			m.unqueued = 0
+		} else if rtt < m.floor()+m.noise()/2 {
+			m.unqueued = max(m.unqueued, int32(flight))
+		}
 		m.least.note(now, m.memory(), rtt)
 		m.current.total += rtt
 		if m.current.samples++; m.current.samples == 1 || rtt < m.current.least {

@@ -25,6 +25,7 @@ type model struct {
 	mss, cwnd, threshold int
 	recover              seq.Num
 	duplicates, backoff  int
+	excused              int // reports of a duplicate that it has had
 	timeoutAt            time.Duration
 
 	irs, expected seq.Num
@@ -202,6 +203,9 @@ func (m *model) receiveSYN(now time.Duration, s *packet.Segment) {
 
 func (m *model) takeAck(now time.Duration, s *packet.Segment) {
 	ack, edge := s.Ack(), s.Ack().Add(int(s.Window())<<modelScale)
+	if s.DSACK() {
+		m.excused++
+	}
 	switch {
 	case ack.After(m.next):
 		m.t.Fatalf("at %v: ACK %d is for data never sent", now, ack.Sub(m.iss))

@@ -108,8 +108,11 @@ func (f *Flow) kernelResent(now time.Duration, s *packet.Segment, filledGap bool
 		f.kernelAsked(now, s)
 	case !f.board.outstanding() && f.backlog() > 0 && !f.peer.edge().After(f.board.next):
 		f.probePath(now) // the peer took its window back, and this is the kernel's probe
-	case !f.meter.sampled && f.tail.unanswered == 0 && f.board.outstanding():
+	case f.meter.sampled || !f.board.outstanding():
+	case f.tail.unanswered == 0:
 		f.overdue(now) // the shim's first timer is a guess; never be slower than the kernel's
+	case f.sack:
+		f.probePath(now) // more data would only lengthen a slow link's queue
 	}
 	return false
 }

@@ -9,10 +9,9 @@ import "math"
 //
 // It is a sequential probability ratio test, which starts again after each finding.
 type pairs struct {
-	leaders  ratio // recent ones
-	run      ratio // leaders since the last finding
-	score    float32
-	lastLost bool
+	leaders ratio // recent ones
+	run     ratio // leaders since the last finding
+	score   float32
 	// opens counts findings of open in a row. A finding of full sets it below zero.
 	opens int8
 }
@@ -36,9 +35,8 @@ const (
 )
 
 // settled returns any finding, with the leaders that were sent meanwhile.
-func (p *pairs) settled(o outcome) (found pairFinding, leaders ratio) {
-	lastLost := p.lastLost
-	switch p.lastLost = o.lost; {
+func (p *pairs) settled(o outcome, lastLost bool) (found pairFinding, leaders ratio) {
+	switch {
 	case o.doubled:
 	case !o.follows:
 		p.run.add(o.lost)

@@ -153,9 +153,12 @@ func (r *reduction) begin(f *Flow) bool {
 		return false
 	}
 	r.serial, r.made = f.board.serial, true
-	if f.ecn.Reduced(1); f.losses.lossy {
-		f.ecn.Reduced(lossyCWRs)
+	// A marked segment that the last CWR overtook would start the echo again.
+	announcing := 1 + f.board.lateness.Seconds()*f.meter.load/float64(max(f.segment, 1))
+	if f.losses.lossy {
+		announcing += lossyCWRs - 1
 	}
+	f.ecn.Reduced(uint8(min(announcing, math.MaxUint8)))
 	return true
 }
 

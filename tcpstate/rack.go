@@ -5,11 +5,12 @@ import "time"
 // rack finds losses by time (RFC 8985): a segment is lost once a later one has
 // arrived and reordering can no longer explain the difference.
 type rack struct {
-	newest    uint64        // the highest serial delivered
-	newestRTT time.Duration // how long that one took
-	lateness  time.Duration // the most by which a segment was recently overtaken
-	claimed   time.Duration // by the last straggler of about this round
-	checkAt   time.Duration // when the oldest open sending can be called lost
+	newest     uint64        // the highest serial delivered
+	newestRTT  time.Duration // how long that one took
+	settledRTT time.Duration // and the last one before the oldest open sending
+	lateness   time.Duration // the most by which a segment was recently overtaken
+	claimed    time.Duration // by the last straggler of about this round
+	checkAt    time.Duration // when the oldest open sending can be called lost
 }
 
 // outcome is how one sending ended. Outcomes come in sending order.
@@ -30,7 +31,7 @@ const duplicateThreshold = 3 // RFC 5681 section 3.2
 // late because others were lost can pass for a straggler, so it takes two.
 func (k *rack) learn(now time.Duration, n *news, m *meter, lossy bool) {
 	r := &n.newest
-	if !n.ambiguous && r.serial > k.newest {
+	if !n.ambiguous() && r.serial > k.newest {
 		k.newest, k.newestRTT = r.serial, now-r.sentAt
 		if n.guessed || r.probed {
 			k.newestRTT = m.smoothed
@@ -39,7 +40,7 @@ func (k *rack) learn(now time.Duration, n *news, m *meter, lossy bool) {
 	}
 	// Nothing newer came with it, so the straggler itself drew this
 	// acknowledgement. It is not old news whose first report was lost.
-	if late := now - r.firstSentAt - k.newestRTT; !n.guessed && !n.byCopy && !r.probed && (n.ambiguous || !r.resent) {
+	if late := now - r.firstSentAt - k.expected(); !n.guessed && !n.byCopy && !r.probed && (n.ambiguous() || !r.resent) {
 		if was := k.claimed; lossy {
 			k.claimed, late = late, min(late, was)
 			if was == 0 {
@@ -48,6 +49,15 @@ func (k *rack) learn(now time.Duration, n *news, m *meter, lossy bool) {
 		}
 		k.lateness = min(max(k.lateness, late+late/4, time.Millisecond), 2*m.smoothed)
 	}
+}
+
+// expected returns how long an overtaken segment should have taken. After a pause in
+// sending, the one that overtook it in the queue has waited there for much less time.
+func (k *rack) expected() time.Duration {
+	if k.lateness > 0 {
+		return max(k.newestRTT, k.settledRTT)
+	}
+	return k.newestRTT
 }
 
 // forget lets the allowance for reordering fade. It is called once a round.
@@ -76,7 +86,7 @@ func (b *scoreboard) settle(now time.Duration, m *meter, patient bool) (outcome,
 		case s.serial > b.newest:
 			return o, false
 		default:
-			if due := r.sentAt + b.newestRTT + b.allowance(s.serial, m, patient); now < due {
+			if due := r.sentAt + b.expected() + b.allowance(s.serial, m, patient); now < due {
 				b.checkAt = due
 				return o, false
 			}

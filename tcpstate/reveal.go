@@ -24,13 +24,8 @@ type mark struct {
 	seq seq.Num
 }
 
-const (
-	// lagRTTs is the two base RTTs that BBR keeps in flight: any later would stall it.
-	lagRTTs = 2
-	// Under lagLoss, BBR copes with seeing every hole, and gains by hearing sooner.
-	// At 20% it takes the loss for a policer's.
-	lagLoss = 0.14
-)
+// Under lagLoss, BBR copes with seeing every hole, and gains by hearing sooner.
+const lagLoss = 0.14
 
 // reveal gives the kernel the evidence of loss that it is now to have.
 func (f *Flow) reveal(now time.Duration) {
@@ -60,15 +55,15 @@ func (f *Flow) reveal(now time.Duration) {
 	}
 }
 
-// follow moves ripe up to what the kernel had sent lagRTTs ago.
+// follow moves ripe up to what the kernel had sent a while ago, or to all of it if the link is going idle.
 func (l *lag) follow(now time.Duration, f *Flow) {
 	base := f.meter.base()
 	if n := l.marks.Len(); n == 0 || now-l.marks.At(n-1).at >= base/16 {
 		l.marks.Push(mark{now, f.kernel.seq})
 	}
 	l.shown, l.ripe = seq.Max(l.shown, f.board.una), seq.Max(l.ripe, f.board.una)
-	wait := lagRTTs * base
-	if f.losses.surge().base() < lagLoss {
+	wait := base * 7 / 5 // BBR's window of two base RTTs must outlast it
+	if f.surge().base() < lagLoss || f.board.flight < f.stance.window/2 {
 		wait = 0
 	}
 	for l.marks.Len() > 0 && now-l.marks.At(0).at >= wait {

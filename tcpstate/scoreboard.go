@@ -64,13 +64,26 @@ type scoreboard struct {
 
 // news is what one acknowledgement added.
 type news struct {
-	bytes  int
-	newest record // the last sent of the delivered records
-	// ambiguous says that a resent record was answered too soon for the answer to be the copy's.
-	ambiguous bool
-	guessed   bool
-	byCopy    bool // a duplicate segment drew it
+	bytes   int
+	newest  record // the last sent of the delivered records
+	haste   haste  // of the answer for newest
+	guessed bool
+	byCopy  bool // a duplicate segment drew it
 }
+
+// haste is how soon after its last sending a record was reported.
+type haste uint8
+
+const (
+	timely haste = iota
+	// A hasty answer beat the present RTT. With other news, it is likelier to be for an
+	// earlier copy whose own reports were lost, and would make all sent since look lost.
+	hasty
+	// A premature one cannot be the last copy's (RFC 8985 section 6.2, step 2).
+	premature
+)
+
+func (n *news) ambiguous() bool { return n.haste == premature }
 
 func (b *scoreboard) outstanding() bool { return b.una != b.next }
 
@@ -214,15 +227,22 @@ func (b *scoreboard) deliver(now time.Duration, r *record, m *meter, n *news) {
 	b.sacked++
 	b.highest = seq.Max(b.highest, r.End)
 	n.bytes += r.Len()
-	early := r.resent && now-r.sentAt < m.floor()*3/4 // RFC 8985 section 6.2, step 2
-	if !r.resent {
-		r.rtt = now - r.sentAt
+	haste := timely
+	switch rtt := now - r.sentAt; {
+	case !r.resent:
+		r.rtt = rtt
+		if b.sendings.Len() > 0 && b.sendings.At(0).serial == r.serial {
+			b.settledRTT = rtt
+		}
+	case r.probed && rtt < m.smoothed*3/4:
+		r.serial = r.prior // the earlier copy may be what arrived
+	case rtt < m.floor()*3/4:
+		haste = premature
+	case rtt < b.newestRTT-m.noise()/2:
+		haste = hasty
 	}
-	if r.probed && now-r.sentAt < m.smoothed*3/4 {
-		r.serial, early = r.prior, false // the earlier copy may be what arrived
-	}
-	if n.newest.serial == 0 || n.ambiguous && !early || early == n.ambiguous && r.serial > n.newest.serial {
-		n.newest, n.ambiguous = *r, early
+	if n.newest.serial == 0 || haste < n.haste || haste == n.haste && r.serial > n.newest.serial {
+		n.newest, n.haste = *r, haste
 	}
 }
 

@@ -64,7 +64,7 @@ func (s *sizer) surged(again bool) {
 
 func (s *sizer) settled(f *Flow, now time.Duration, o outcome) {
 	switch {
-	case !f.sack || o.doubled || !f.losses.surge().calm(o.serial) || !f.losses.lossy && s.long.sent > trialSegments:
+	case !f.sack || o.doubled || !f.surge().calm(&f.losses.watch, o.serial) || !f.losses.lossy && s.long.sent > trialSegments:
 		return
 	case o.size >= f.segment:
 		s.long.add(o)

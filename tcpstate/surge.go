@@ -1,6 +1,9 @@
 package tcpstate
 
-import "math"
+import (
+	"math"
+	"time"
+)
 
 // surge detects loss above the link's own, which is how a policer or a shallow
 // queue shows. It is a CUSUM test against a base rate.
@@ -10,21 +13,91 @@ import "math"
 // evidence: a queue with room, or a deep cut that did not help.
 //
 // A run of losses counts once, so a link's bursts are no surge.
+//
+// The flows to one address share one, and are cut together (RFC 8699). Each alone
+// would find that slowing down is no help, and take the others' drops for the link's.
 type surge struct {
-	known     ratio  // behind the base rate
-	block     ratio  // trials not yet added to it
-	period    ratio  // trials since the last cut
-	rising    ratio  // segments since the score left zero
-	recent    ratio  // segments of about the last round, runs and all
-	overshoot ratio  // segments that were in flight at the last cut
-	slow      ratio  // trials for creeping
-	run       int32  // losses in a row
-	from      uint64 // earlier sendings belong to the old window
+	known     ratio // behind the base rate
+	block     ratio // trials not yet added to it
+	period    ratio // trials since the last cut
+	rising    ratio // segments since the score left zero
+	recent    ratio // segments of about the last round, runs and all
+	overshoot ratio // segments that were in flight at the last cut
+	slow      ratio // trials for creeping
+	gross     ratio // segments of about the last two rounds
+	swamped   bool
+	widest    float32 // the largest flight since the last cut, in segments
+	// The first of a series of surges, by which to judge whether slowing down helps.
+	series struct{ widest, loss float64 }
+
+	heardAt time.Duration
+	cuts    uint16 // that alarms have called for
+	cutAt   time.Duration
 
 	score    float64
 	up, down float64 // its steps for a loss and for a delivery
 	alarmed  bool    // ever
 	pairs    pairs
+}
+
+// watch is one flow's part in a surge.
+type watch struct {
+	from uint64 // earlier sendings belong to the old window
+	cuts uint16 // that it has heard of
+	run  uint8  // losses in a row
+}
+
+// alarm is a call to cut the window.
+type alarm uint8
+
+const (
+	noAlarm  alarm = iota
+	raised         // by this flow
+	passedOn       // from another
+)
+
+// surge returns the destination's detector, which the first loss makes.
+func (f *Flow) surge() *surge {
+	if f.dest.losses == nil {
+		f.dest.losses = &surge{known: ratio{all: float32(min(f.losses.packets, firstTrials))}}
+	}
+	return f.dest.losses
+}
+
+// surged reports whether the path is losing more than the link does by itself.
+func (f *Flow) surged(now time.Duration, o outcome) alarm {
+	m, w := &f.meter, &f.losses.watch
+	if s := f.dest.losses; s != nil && now-s.heardAt > m.memory() {
+		f.dest.losses = nil
+	}
+	if f.dest.losses == nil && !o.lost {
+		return noAlarm
+	}
+	s := f.surge()
+	s.heardAt = now
+	if w.cuts != s.cuts {
+		if w.cuts = s.cuts; now-s.cutAt < 4*m.smoothed && m.limited() {
+			w.from = f.board.serial
+			s.overshoot.add(o.lost)
+			return passedOn
+		}
+	}
+	level := high
+	if queue := f.losses.before - m.base(); max(queue, m.smoothed-m.base()) <= m.noise() {
+		level = empty
+	} else if queue > m.noise() && queue < (m.peak()-m.base())/2 {
+		level = roomy
+	}
+	if s.settled(w, o, float32(m.busiest()/max(1, o.size)), level) {
+		return raised
+	}
+	return noAlarm
+}
+
+// passOn has the other flows cut their windows with this one.
+func (s *surge) passOn(now time.Duration, w *watch) {
+	s.cuts++
+	s.cutAt, w.cuts = now, s.cuts
 }
 
 type ratio struct{ lost, all float32 }
@@ -62,8 +135,9 @@ func (s *surge) doubt(trials float32) float64 {
 }
 
 // restart follows a cut of the window, made after the given sending.
-func (s *surge) restart(serial uint64) {
-	*s = surge{known: s.known, slow: s.slow, up: s.up, down: s.down, alarmed: s.alarmed, pairs: s.pairs, from: serial, run: s.run}
+func (s *surge) restart(w *watch, serial uint64) {
+	s.block, s.period, s.rising, s.recent, s.overshoot = ratio{}, ratio{}, ratio{}, ratio{}, ratio{}
+	s.score, s.widest, w.from = 0, 0, serial
 }
 
 // concede raises the base rate to the period's loss, and reports whether it did.
@@ -81,7 +155,7 @@ func (s *surge) concede() bool {
 func (s *surge) checking() bool { return s.period.all < checkTrials/3 }
 
 // calm reports whether the outcome of the given sending is free of any sign of congestion.
-func (s *surge) calm(serial uint64) bool { return serial > s.from && s.score < surgeAlarm/2 }
+func (s *surge) calm(w *watch, serial uint64) bool { return serial > w.from && s.score < surgeAlarm/2 }
 
 // believe replaces the base rate.
 func (s *surge) believe(r ratio) {
@@ -101,9 +175,9 @@ const (
 )
 
 // settled reports whether the outcome raised the alarm.
-func (s *surge) settled(o outcome, round float32, queue fill) bool {
-	switch found, leaders := s.pairs.settled(o); {
-	case found == full && o.serial > s.from:
+func (s *surge) settled(w *watch, o outcome, round float32, queue fill) bool {
+	switch found, leaders := s.pairs.settled(o, w.run > 0); {
+	case found == full && o.serial > w.from:
 		// The base rate may have been learned from this congestion.
 		keep := min(1, firstTrials/(s.known.all+1))
 		s.believe(ratio{s.known.lost * keep * 0.5, s.known.all * keep * 0.75})
@@ -112,17 +186,22 @@ func (s *surge) settled(o outcome, round float32, queue fill) bool {
 	case found == open && s.pairs.opens >= 0 && queue == empty && s.alarmed:
 		s.block = ratio{s.block.lost + leaders.lost, s.block.all + leaders.all}
 	}
-	trial := s.run == 0
-	if s.run++; !o.lost {
-		s.run = 0
+	trial := w.run == 0
+	if w.run = min(w.run, longestRun) + 1; !o.lost {
+		w.run = 0
 	}
-	if s.run > longestRun {
+	if s.swamping(o.lost, round) && o.serial > w.from {
+		s.rising, s.alarmed = ratio{hopelessLoss, 1}, true
+		return true
+	}
+	if w.run > longestRun && !s.swamped {
 		return false
 	}
-	if o.serial <= s.from {
+	if o.serial <= w.from {
 		s.overshoot.add(o.lost)
 		return false
 	}
+	s.widest = max(s.widest, round)
 	if s.recent.add(o.lost); s.recent.all >= max(hopelessTrials, round) {
 		recent := s.recent
 		if s.recent = (ratio{}); recent.value() > hopelessLoss {
@@ -155,6 +234,16 @@ func (s *surge) settled(o outcome, round float32, queue fill) bool {
 	}
 	s.learn()
 	return false
+}
+
+// swamping finds that long runs have taken most of two rounds. They are then a
+// queue's answer to the flow's own bursts, and count in full.
+func (s *surge) swamping(lost bool, round float32) bool {
+	if s.gross.add(lost); s.gross.all < max(4*hopelessTrials, 2*round) {
+		return false
+	}
+	s.swamped, s.gross = s.gross.value() > hopelessLoss, ratio{}
+	return s.swamped
 }
 
 // creeping finds an excess too small for the score to see.

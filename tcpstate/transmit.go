@@ -78,7 +78,7 @@ func (f *Flow) room(now time.Duration) int {
 // paused. They may have been lost, and the link would idle until the next.
 func (f *Flow) coast(now time.Duration, room int) int {
 	const pause = 4 // segments
-	if -room >= f.stance.window/4 || f.meter.load == 0 {
+	if -room >= f.stance.window/2 || f.meter.load == 0 {
 		return room
 	}
 	due := f.tail.quietSince + max(segmentsTime(f, pause, f.meter.load), 2*paceSlack) + time.Duration(float64(-room)/f.meter.load*1e9)

@@ -16,8 +16,9 @@ type swallowed struct {
 	// One of the tail: a tail-loss probe.
 	probed   bool
 	probeEnd seq.Num
-	// One that answered SACK blocks.
-	hasty seq.Range
+	// How many answered SACK blocks, and the acknowledgement that the kernel had at the first.
+	hasty   int32
+	hastyAt seq.Num
 	// How often in a row it resent one segment that is not the head.
 	stuckAt seq.Num
 	stuck   uint8
@@ -32,8 +33,11 @@ func (f *Flow) swallow(s *packet.Segment) (bypassed bool) {
 	if span.End == f.kernel.seq {
 		w.probed, w.probeEnd = true, span.End
 	}
-	if v.exposure == shown && w.hasty.Len() == 0 {
-		w.hasty = seq.Range{Start: span.Start, End: span.Start.Add(min(span.Len(), f.segment))}
+	if v.lag != nil {
+		if w.hasty == 0 {
+			w.hastyAt = v.ack
+		}
+		w.hasty += int32((span.Len() + f.segment - 1) / f.segment)
 	}
 	if span.Start.After(v.ack) {
 		if span.Start != w.stuckAt || v.exposure != hidden {
@@ -77,13 +81,13 @@ func (f *Flow) advance() (echo bool) {
 	return echo
 }
 
-// excuse reports a hasty retransmission as a duplicate, once it is acknowledged.
-// Each such report widens the kernel's allowance for reordering (RFC 8985
-// section 6.2, step 4), until the shim's repairs fit inside it.
+// excuse reports one duplicate for each hasty retransmission, once the acknowledgement
+// has moved. With all of them excused Linux undoes its recovery, and BBR forgets that it
+// suspected a policer or a full pipe. The reports also count as deliveries, which pays back
+// the pace that the copies used, and widen the allowance for reordering (RFC 8985 section 6.2).
 func (f *Flow) excuse() {
 	v, w := &f.veil, &f.veil.swallowed
-	if w.hasty.Len() > 0 && !v.ack.Before(w.hasty.End) {
-		f.forge(v.ack, v.edge, []seq.Range{w.hasty})
-		w.hasty = seq.Range{}
+	for ; w.hasty > 0 && v.ack != w.hastyAt; w.hasty-- {
+		f.forge(v.ack, v.edge, []seq.Range{{Start: v.ack - 1, End: v.ack}})
 	}
 }

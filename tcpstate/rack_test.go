@@ -1,0 +1,57 @@
+package tcpstate
+
+import (
+	"testing"
+	"time"
+
+	"atcp/emulator"
+	"atcp/internal/packet"
+)
+
+// Heavy loss of ACKs makes old news come late, and pass for a quick answer to a copy.
+func TestLostAcksDistortNoMeasurement(t *testing.T) {
+	link := emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 250 * ms}
+	for seed := range uint64(4) {
+		w := newWorldOn(t, emulator.Line(chain(link, 0.3)), seed, Adaptive)
+		f := w.connect(allOptions, endless, 0, false).flow
+		var lateness time.Duration
+		for w.now < 20*time.Second {
+			w.run(w.now + 100*ms)
+			lateness = max(lateness, f.board.lateness)
+		}
+		if f.meter.floor() < 4*link.Delay || lateness > link.Delay {
+			t.Errorf("seed %d: the least RTT is %v, and segments seemed %v late", seed, f.meter.floor(), lateness)
+		}
+	}
+}
+
+func TestReorderingCostsNothingOnceItIsKnown(t *testing.T) {
+	links := chain(emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 250 * ms, Mark: 60 * ms}, 0)
+	links[1].Up.Late, links[1].Up.LateBy = 0.15, 12*ms
+	for seed := range uint64(3) {
+		w := newWorldOn(t, emulator.Line(links), seed, Adaptive)
+		p := w.connect(allOptions, endless, 0, false)
+		w.run(3 * time.Second)
+		if _, mbps := w.goodput(25 * time.Second); ofBound(mbps, links) < 0.975 || p.near.threshold != modelWindow {
+			t.Errorf("seed %d: %.3f of the bound, and the kernel's threshold is %d", seed, ofBound(mbps, links), p.near.threshold)
+		}
+	}
+}
+
+// Linux undoes a recovery only when every copy is excused, and ignores all excuses once it has had too many.
+func TestEachOfBBRsRepairsIsExcusedOnce(t *testing.T) {
+	w := newWorld(t, chain(emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 250 * ms}, 0.2))
+	p := w.connect(allOptions, 3<<20, 0, false)
+	p.socket = RateBased
+	repairs, emit := 0, p.near.emit
+	p.near.emit = func(pkt packet.Packet) {
+		if span := w.parse(pkt).Span(); span.Len() > 0 && span.Start != p.near.next {
+			repairs++
+		}
+		emit(pkt)
+	}
+	w.run(10 * time.Minute)
+	if excused := p.near.excused; repairs < 20 || excused > repairs || excused < repairs*9/10 {
+		t.Errorf("%d repairs, %d excused", repairs, excused)
+	}
+}

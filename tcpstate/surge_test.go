@@ -1,0 +1,96 @@
+package tcpstate
+
+import (
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"atcp/emulator"
+)
+
+func TestBacksOffAPolicer(t *testing.T) {
+	for _, loss := range []float64{0, 0.05} {
+		links := chain(emulator.Link{Rate: 20e6, Delay: 15 * ms}, loss)
+		links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 3e6, 40000
+		if p, mbps := alone(t, links, 21*time.Second); p.dropped() > 0.1 || mbps < 2.2 {
+			t.Errorf("at loss %v: %.3f dropped, %.2f Mb/s", loss, p.dropped(), mbps)
+		}
+	}
+}
+
+func TestFlowsFromSeparateHostsBackOffASharedPolicer(t *testing.T) {
+	links := chain(emulator.Link{Rate: 20e6, Delay: 25 * ms}, 0)
+	links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 6e6, 40000
+	w := newWorld(t, links)
+	if _, sum := crowd(w, 3); w.dropped() > 0.2 || sum < 5 {
+		t.Errorf("%.3f dropped, %.2f Mb/s", w.dropped(), sum)
+	}
+}
+
+func TestPairsTellAPolicerFromALossyLink(t *testing.T) {
+	for followerLoss, want := range map[float64]pairFinding{0.25: open, 0.7: full} {
+		var p pairs
+		random, found, lastLost := rand.New(rand.NewPCG(1, 2)), map[pairFinding]int{}, false
+		for i := range 20000 {
+			loss := 0.25
+			if i%2 == 1 && !lastLost {
+				loss = followerLoss
+			}
+			o := outcome{follows: i%2 == 1, lost: random.Float64() < loss}
+			finding, _ := p.settled(o, lastLost)
+			lastLost = o.lost
+			found[finding]++
+		}
+		if found[want] < 50*found[full+open-want] || found[want] == 0 {
+			t.Errorf("with %v of followers lost: %v", followerLoss, found)
+		}
+	}
+}
+
+func TestSiblingsBackOffAPolicerTogether(t *testing.T) {
+	for _, loss := range []float64{0, 0.04} {
+		links := chain(emulator.Link{Rate: 20e6, Delay: 25 * ms}, loss)
+		links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 6e6, 40000
+		w := newWorld(t, links)
+		w.dest = &Destination{}
+		if each, sum := crowd(w, 5); w.dropped() > 0.1 || sum < 5 || slices.Min(each) < sum/10 {
+			t.Errorf("at loss %v: %.3f dropped, %.2f Mb/s", loss, w.dropped(), each)
+		}
+	}
+}
+
+func TestLongRunsAreASurgeOnlyIfTheyLast(t *testing.T) {
+	const round = 100
+	for name, c := range map[string]struct {
+		lost func(i int) bool
+		want bool
+	}{
+		"one burst":          {func(i int) bool { return i >= 1000 && i < 1000+round }, false},
+		"most of each round": {func(i int) bool { return i >= 1000 && i%round >= 30 }, true},
+	} {
+		var s surge
+		var w watch
+		alarmed := false
+		for i := range 1000 + 5*round {
+			alarmed = s.settled(&w, outcome{serial: uint64(i + 1), lost: c.lost(i)}, round, empty) || alarmed
+		}
+		if alarmed != c.want {
+			t.Errorf("%s: alarm %v", name, alarmed)
+		}
+	}
+}
+
+func TestADepthFoundOnceIsSoonForgotten(t *testing.T) {
+	var l limits
+	for _, life := range []int{16, 64, 256, 1024, 1024} {
+		l.full = 5 * ms
+		l.learn(0.8, 0, 30*ms)
+		if l.review(&meter{rounds: life}, 0, 0); l.depth == 0 {
+			t.Errorf("forgotten before %d rounds", life)
+		}
+		if l.review(&meter{rounds: life + 1}, 0, 0); l.depth != 0 {
+			t.Errorf("remembered after %d rounds", life)
+		}
+	}
+}
