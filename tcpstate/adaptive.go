@@ -282,9 +282,9 @@ func (a *adaptive) overdue(f *Flow, now time.Duration) {
 
 // waiting probes less once a relay has promised to tell, but goes on in case its notice is lost.
 func (*adaptive) waiting(f *Flow, _ time.Duration) wait {
-	w := wait{resumes: true, bridges: f.meter.sampled && pipeSegments(f) >= narrowPipe}
+	w := wait{resumes: true, bridges: f.meter.sampled && pipeSegments(f) >= narrowPipe, probeAfter: crowdedInterval(f)}
 	if f.reason == reasonRouteFailed {
-		w.probeAfter = unknownRateInterval
+		w.probeAfter = max(w.probeAfter, unknownRateInterval)
 	}
 	return w
 }

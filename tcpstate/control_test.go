@@ -190,3 +190,31 @@ func TestRepeatedBreaksHoldBackOnlyANarrowPath(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyBreakAfterBarrenBreakSlowsTheProbes(t *testing.T) {
+	for name, c := range map[string]struct {
+		breaks int
+		spell  time.Duration
+		slowed bool
+	}{
+		"one early break":  {1, 200 * ms, false},
+		"fruitful spells":  {5, 2 * time.Second, false},
+		"spells of little": {5, 100 * ms, true},
+	} {
+		w := newWorld(t, chain(emulator.Link{Rate: 4e6, Delay: 15 * ms, Queue: 200 * ms}, 0))
+		p := w.connect(allOptions, endless, 0, false)
+		var waited time.Duration
+		for range c.breaks {
+			w.run(w.now + c.spell)
+			w.partition(1, emulator.Unreachable)
+			w.run(w.now + 500*ms)
+			w.partition(1, emulator.Connected)
+			for waited = 0; p.flow.state == Disconnected; waited += 10 * ms {
+				w.run(w.now + 10*ms)
+			}
+		}
+		if slowed := waited > probeInterval+2*p.flow.meter.smoothed; slowed != c.slowed || waited > 4100*ms {
+			t.Errorf("%s: it resumed after %v", name, waited)
+		}
+	}
+}

@@ -22,35 +22,39 @@ const (
 	narrowPipe = 4
 )
 
-// spell is what the flows to one address have delivered lately: since a partition last began, or for longestSpell.
-type spell struct {
-	since time.Duration
-	bytes int64
-	rate  float64 // of the spell before, in bytes a second
+// spells are the times between breaks of the path to one address.
+type spells struct {
+	bytes  int64   // delivered in this one
+	usual  float32 // segments delivered in recent ones; zero before the first break
+	broken bool
 }
 
-const longestSpell = 15 * time.Second
+// fairSpell is the fewest segments that make a restart worth its cost to the neighbours.
+const fairSpell = 48
 
-func (s *spell) add(now time.Duration, bytes int) {
-	if now-s.since > longestSpell {
-		s.end(now)
+// end counts a break once, however many busy flows meet it. One break alone says nothing of a crowd.
+func (s *spells) end(segment int) {
+	switch segments := min(1+float32(s.bytes)/float32(segment), 4*fairSpell); {
+	case s.broken:
+	case s.usual == 0:
+		*s = spells{usual: max(segments, fairSpell), broken: true}
+	default:
+		*s = spells{usual: (s.usual + segments) / 2, broken: true}
 	}
-	s.bytes += int64(bytes)
 }
 
-func (s *spell) end(now time.Duration) {
-	if length := now - s.since; length > probeInterval { // or else another flow has just met the same break
-		*s = spell{since: now, rate: float64(s.bytes) / length.Seconds()}
-	}
-}
+// busy reports whether the flow has more to deliver than a narrow path holds.
+func (f *Flow) busy() bool { return f.kernel.seq.Sub(f.board.una) >= narrowPipe*f.maxSegment }
 
-// crowdedInterval returns the least time between a busy, frail flow's probes. One that gets little through
-// between breaks is on a crowded channel, where its probes break others' links.
+// crowdedInterval returns the least time between a busy flow's probes. One that gets little
+// through between break after break is on a crowded channel, where its probes break others' links.
 func crowdedInterval(f *Flow) time.Duration {
 	const longest = 4 * time.Second
-	floor := f.meter.floor().Seconds()
-	perRound := f.dest.spell.rate * floor / float64(f.maxSegment)
-	return time.Duration(min(floor/2/(perRound*perRound), longest.Seconds()) * float64(time.Second))
+	if !f.busy() || f.dest.spells.usual == 0 {
+		return 0
+	}
+	shortfall := float64(fairSpell / f.dest.spells.usual)
+	return min(time.Duration(float64(f.meter.smoothed)*(shortfall*shortfall-1)), longest)
 }
 
 // pipeSegments returns what the path holds of the flow at its least RTT.

@@ -64,7 +64,7 @@ type Destination struct {
 	rate      float64
 	filled    bool
 	nextProbe time.Duration
-	spell     spell
+	spells    spells
 	losses    *surge // nil until there is one
 	// total is what all the flows deliver together, in bytes a second, now and at best.
 	total struct {
@@ -82,7 +82,7 @@ type Destination struct {
 }
 
 func (f *Flow) countDelivered(now time.Duration, bytes int) {
-	f.dest.spell.add(now, bytes)
+	f.dest.spells.bytes += int64(bytes)
 	t := &f.dest.total
 	if t.bytes += bytes; now-t.since > 4*f.meter.smoothed {
 		t.rate = float64(t.bytes) / (now - t.since).Seconds()

@@ -122,9 +122,9 @@ func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 	timed := !n.ambiguous() && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt &&
 		(!r.resent || now >= f.partition.answerFrom)
 	if timed {
-		// An earlier copy may have drawn the answer, so a resent segment never sets a record.
+		// An earlier copy may have drawn the answer, so an answer that is too quick says nothing of the floor.
 		rtt := now - r.sentAt
-		m.sample(now, rtt, int(r.flight), r.Len() >= f.segment/4 && (!r.resent || rtt >= m.least.value()))
+		m.sample(now, rtt, int(r.flight), r.Len() >= f.segment/4 && (!r.resent || rtt >= m.quickest()))
 		m.answered(now, r.offset)
 	}
 	f.tail.measured(timed, r.probed)

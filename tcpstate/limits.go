@@ -29,11 +29,11 @@ func (c *cruise) surged(f *Flow, now time.Duration, alarm alarm) {
 		case s.series.widest == 0 || c.phase != draining && s.period.all > 2*checkTrials || loss < 0.7*s.series.loss:
 			s.series.widest, s.series.loss = widest, s.rising.value()
 		default:
-			conceded = slowed && m.last.mean-m.base() < m.noise() && loss < hopelessLoss && s.concede()
+			conceded = slowed && m.last.mean-m.base() < max(m.noise(), segmentsTime(f, 1, m.load)) && loss < hopelessLoss && s.concede()
 		}
 		if s.restart(&f.losses.watch, f.board.serial); conceded {
 			// Slowing down has not helped: the link itself is worse.
-			*c = cruise{window: max(c.window, s.series.widest*float64(f.segmentSize())/2), limits: limits{depth: l.depth, findings: l.findings, surgedAt: l.surgedAt}}
+			*c = cruise{window: max(c.window, s.series.widest*float64(f.segment)/2), limits: limits{depth: l.depth, findings: l.findings, surgedAt: l.surgedAt}}
 			s.series.widest = 0
 			return
 		}

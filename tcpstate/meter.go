@@ -79,6 +79,10 @@ func (m *meter) floor() time.Duration {
 	return m.handshake
 }
 
+// quickest returns a time that no answer can beat. On a slow link the floor may
+// still include the first burst's queue, which the handshake did not meet.
+func (m *meter) quickest() time.Duration { return min(m.floor(), m.handshake) }
+
 // base returns the RTT with no queue.
 func (m *meter) base() time.Duration {
 	if v := m.quiet.value(); v != 0 {

@@ -133,7 +133,9 @@ func (f *Flow) disconnect(now time.Duration, why Reason) {
 	f.enter(now, Disconnected, why)
 	p := &f.partition
 	p.since, p.answerFrom = now, now
-	f.dest.spell.end(now)
+	if f.busy() {
+		f.dest.spells.end(f.maxSegment)
+	}
 	p.probeAt = f.takeProbeTurn(now)
 	if why != reasonSilence {
 		p.answerFrom += f.meter.smoothed
@@ -157,9 +159,6 @@ func (f *Flow) takeProbeTurn(now time.Duration) time.Duration {
 		interval = unknownRateInterval
 	}
 	interval = min(interval, time.Duration(float64(f.overhead()+1)/(probeShare*max(d.rate, 1))*float64(time.Second)))
-	if f.stance.frail && f.meter.limited() {
-		interval = max(interval, crowdedInterval(f))
-	}
 	// Most breaks are short, so at first the wait adds only an eighth to one.
 	soon := min(max((now-f.partition.since)/8, quickestInterval), probeInterval)
 	d.nextProbe = max(now, d.nextProbe) + max(interval, soon)
@@ -189,6 +188,7 @@ func (f *Flow) reconnect(now time.Duration, why Reason) {
 	bridged := why == RouteRestored && length < f.meter.base() && f.policy.waiting(f, now).bridges
 	frozen := f.staysFrozen()
 	f.enter(now, Normal, why)
+	f.dest.spells.broken = false
 	f.partition = partition{endedAt: now, frozen: frozen}
 	if f.dest.nextProbe = now; bridged {
 		f.tail.progressed(now, f)

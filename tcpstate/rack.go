@@ -114,5 +114,5 @@ func (k *rack) allowance(serial uint64, m *meter, patient bool) time.Duration {
 	if k.lateness == 0 && k.newest-serial >= duplicateThreshold {
 		return 0
 	}
-	return max(k.lateness, m.floor()/4)
+	return max(min(k.lateness, 2*m.smoothed), m.floor()/4)
 }

@@ -55,3 +55,15 @@ func TestEachOfBBRsRepairsIsExcusedOnce(t *testing.T) {
 		t.Errorf("%d repairs, %d excused", repairs, excused)
 	}
 }
+
+// On a slow link every early RTT includes the first burst's queue, and a repair beats them all.
+func TestAQuickRepairIsNotReordering(t *testing.T) {
+	link := emulator.Link{Rate: 24e3, Delay: 30 * ms, HalfDuplex: true, QueuePackets: 40}
+	for seed := range uint64(24) {
+		w := newWorldOn(t, emulator.Line(emulator.Chain(3, link, 0.3)), seed, Adaptive)
+		f := w.connect(allOptions, endless, 0, false).flow
+		if w.run(90 * time.Second); f.board.lateness > f.meter.smoothed/2 {
+			t.Errorf("seed %d: segments seemed %v late", seed, f.board.lateness)
+		}
+	}
+}

@@ -236,7 +236,7 @@ func (b *scoreboard) deliver(now time.Duration, r *record, m *meter, n *news) {
 		}
 	case r.probed && rtt < m.smoothed*3/4:
 		r.serial = r.prior // the earlier copy may be what arrived
-	case rtt < m.floor()*3/4:
+	case rtt < m.quickest()*3/4:
 		haste = premature
 	case rtt < b.newestRTT-m.noise()/2:
 		haste = hasty

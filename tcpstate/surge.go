@@ -26,7 +26,7 @@ type surge struct {
 	slow      ratio // trials for creeping
 	gross     ratio // segments of about the last two rounds
 	swamped   bool
-	widest    float32 // the largest flight since the last cut, in segments
+	widest    float32 // the largest window in use since the last cut, in segments
 	// The first of a series of surges, by which to judge whether slowing down helps.
 	series struct{ widest, loss float64 }
 
@@ -81,6 +81,9 @@ func (f *Flow) surged(now time.Duration, o outcome) alarm {
 			s.overshoot.add(o.lost)
 			return passedOn
 		}
+	}
+	if o.serial > w.from {
+		s.widest = max(s.widest, float32(f.usedWindow())/float32(max(f.segment, 1)))
 	}
 	level := high
 	if queue := f.losses.before - m.base(); max(queue, m.smoothed-m.base()) <= m.noise() {
@@ -201,7 +204,6 @@ func (s *surge) settled(w *watch, o outcome, round float32, queue fill) bool {
 		s.overshoot.add(o.lost)
 		return false
 	}
-	s.widest = max(s.widest, round)
 	if s.recent.add(o.lost); s.recent.all >= max(hopelessTrials, round) {
 		recent := s.recent
 		if s.recent = (ratio{}); recent.value() > hopelessLoss {

@@ -3,10 +3,12 @@ package e2e
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"atcp/emulator"
 	"atcp/emulator/testbed"
@@ -80,6 +82,22 @@ func TestGoodputWithNoLoss(t *testing.T) {
 	config := testbed.Config{Hops: emulator.Reference(0), Sysctls: map[string]string{"net.ipv4.tcp_ecn": "1"}}
 	if got := ratios(t, config, 2, adaptive, paper); got[0] < 0.97 || got[1] < 0.97 {
 		t.Error("want at least 0.97 for both")
+	}
+}
+
+func TestLinuxUndoesBBRsRecoveries(t *testing.T) {
+	realKernel(t, "nstat")
+	l := newLab(t, testbed.Config{Hops: shortPath(0.2)})
+	l.daemon(l.Near)
+	near, far := l.connect(l.Far.Addr4)
+	l.apply(near, func(fd int) error { return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "bbr") })
+	l.stream(near, far, 3e6).finish()
+	// nstat leaves out a counter that is zero.
+	if counters := l.run(l.Near, "nstat -as TcpExtTCPDSACKUndo"); !strings.Contains(counters, "Undo") {
+		t.Errorf("no recovery was undone, after %d retransmissions", l.info(near).Total_retrans)
+	}
+	if info := l.info(near); info.Dsack_dups > info.Total_retrans {
+		t.Errorf("%d duplicates were reported, for %d retransmissions", info.Dsack_dups, info.Total_retrans)
 	}
 }
 
