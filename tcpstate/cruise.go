@@ -118,7 +118,7 @@ func (c *cruise) pace(f *Flow) float64 {
 }
 
 func (c *cruise) settled(f *Flow, o outcome) {
-	if c.phase == searching && !o.lost {
+	if m := &f.meter; c.phase == searching && !o.lost && (m.limited() || m.latest < m.base()+m.noise()) {
 		grown := c.window + float64(o.size)/(1-f.surge().base())
 		c.window = max(c.window, min(grown, 2*float64(f.meter.busiest()), maxCruise))
 	}
@@ -132,7 +132,9 @@ func (c *cruise) marked(f *Flow) {
 
 func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 	m := &f.meter
-	if c.phase != draining && !(c.holding() && c.floor > c.window) && m.limited() && c.queued(f) {
+	// A search's window can stay ahead of a pacing kernel that has long filled the queue.
+	pressing := m.limited() || c.phase == searching && m.busiest() > 2*initialWindow*f.segment
+	if c.phase != draining && !(c.holding() && c.floor > c.window) && pressing && c.queued(f) {
 		c.beginDrain(f, byDelay)
 		return
 	}

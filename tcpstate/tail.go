@@ -109,7 +109,8 @@ func (f *Flow) overdue(now time.Duration) {
 	f.policy.overdue(f, now)
 	if f.stance = f.policy.stance(f); f.repairing() {
 		f.probeTail(now)
-	} else if n := t.fruitless; n >= lateKernel && n&(n-1) == 0 {
+	} else if n := t.fruitless; n >= lateKernel && n&(n-1) == 0 && (f.sack || f.stance.window != unlimited) {
+		// Without SACK, a kernel that nothing delays mends a whole window by its timeout, which each repair would put off.
 		f.standIn(now)
 	}
 	if !f.sack || f.stance.frail {
