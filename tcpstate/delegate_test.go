@@ -50,3 +50,13 @@ func TestASlowKernelsRepairIsMadeForIt(t *testing.T) {
 		t.Errorf("repairs at %v, want about nine that back off", repairs)
 	}
 }
+
+func TestAKernelWithoutSACKKeepsItsOwnTimeout(t *testing.T) {
+	l := newTimeline(t, Adaptive)
+	l.flow.policy.(*adaptive).socket, l.flow.sack, l.flow.losses.lossy = RateBased, false, true
+	l.launch()
+	if l.wait(silentTime); l.flow.tail.fruitless < lateKernel {
+		t.Errorf("the timer fired %d times", l.flow.tail.fruitless)
+	}
+	l.expect()
+}

@@ -21,10 +21,10 @@ type surge struct {
 	block     ratio // trials not yet added to it
 	period    ratio // trials since the last cut
 	rising    ratio // segments since the score left zero
-	recent    ratio // segments of about the last round, runs and all
+	recent    ratio // segments of about the last round
 	overshoot ratio // segments that were in flight at the last cut
 	slow      ratio // trials for creeping
-	gross     ratio // segments of about the last two rounds
+	gross     ratio // segments of about the last two rounds, long runs and all
 	swamped   bool
 	widest    float32 // the largest window in use since the last cut, in segments
 	// The first of a series of surges, by which to judge whether slowing down helps.
