@@ -56,7 +56,7 @@ const (
 	passedOn       // from another
 )
 
-// surge returns the destination's detector, which the first loss makes.
+// surge returns the destination's detector, which is made when it is first needed.
 func (f *Flow) surge() *surge {
 	if f.dest.losses == nil {
 		f.dest.losses = &surge{known: ratio{all: float32(min(f.losses.packets, firstTrials))}}
@@ -67,13 +67,13 @@ func (f *Flow) surge() *surge {
 // surged reports whether the path is losing more than the link does by itself.
 func (f *Flow) surged(now time.Duration, o outcome) alarm {
 	m, w := &f.meter, &f.losses.watch
-	if s := f.dest.losses; s != nil && now-s.heardAt > m.memory() {
-		f.dest.losses = nil
-	}
 	if f.dest.losses == nil && !o.lost {
 		return noAlarm
 	}
 	s := f.surge()
+	if s.heardAt != 0 && now-s.heardAt > m.memory() {
+		*s = surge{} // the path may be another by now
+	}
 	s.heardAt = now
 	if w.cuts != s.cuts {
 		if w.cuts = s.cuts; now-s.cutAt < 4*m.smoothed && m.limited() {

@@ -94,3 +94,15 @@ func TestADepthFoundOnceIsSoonForgotten(t *testing.T) {
 		}
 	}
 }
+
+func TestTheBaseLossIsForgottenOnlyAfterALongQuiet(t *testing.T) {
+	for quiet, kept := range map[time.Duration]bool{10 * time.Second: true, 10 * time.Minute: false} {
+		f := (&Host{Policy: Adaptive}).NewFlow(&Destination{}, nil)
+		s := f.surge()
+		s.believe(ratio{300, 1000})
+		f.surged(time.Hour, outcome{serial: 1})
+		if f.surged(time.Hour+quiet, outcome{serial: 2}); f.surge() != s || (s.base() > 0.25) != kept {
+			t.Errorf("after %v the base loss is %.2f", quiet, f.surge().base())
+		}
+	}
+}
