@@ -21,7 +21,7 @@ type gate struct {
 	limit    int
 	halfOpen [2]int // by the side that opened
 	shut     [2]bool
-	// rivals are SYNs for the ports of open flows, which may or may not be real.
+	// rivals are SYNs for the ports of other flows, which may or may not be real.
 	rivals map[*flow]rival
 }
 
@@ -43,7 +43,7 @@ func opens(seg *packet.Segment) bool {
 func (s *Shim) find(now time.Duration, p *port, from side, key packet.Key, seg *packet.Segment) *flow {
 	f := s.flows[key]
 	switch {
-	case f != nil && (!seg.Has(packet.SYN) || !f.Open()):
+	case f != nil && (!seg.Has(packet.SYN) || !f.Open() && (f.opener == kernelSide || from == kernelSide && opens(seg))):
 		return f
 	case f != nil:
 		return s.reopen(now, f, from, seg)
@@ -58,7 +58,7 @@ func (s *Shim) find(now time.Duration, p *port, from side, key packet.Key, seg *
 	return nil
 }
 
-// reopen takes a SYN or SYN-ACK for an open flow. This kernel's SYN means that
+// reopen takes a SYN or SYN-ACK for a flow that is open, or that the peer began. This kernel's SYN means that
 // the port is in use again. Anybody else's does so only once it is answered.
 func (s *Shim) reopen(now time.Duration, f *flow, from side, seg *packet.Segment) *flow {
 	const longestSYN = 2048

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"atcp/icmpwatch"
 	"atcp/internal/packet"
 	"atcp/internal/seq"
 )
@@ -193,6 +194,17 @@ func (f *Flow) peerOpens(now time.Duration, s *packet.Segment) {
 		f.ecn.SawSYN(s)
 		f.arrived(now, s)
 		h.peer.read(s, &f.peer)
+	}
+}
+
+func (f *Flow) openSignal(s icmpwatch.Signal) {
+	switch h := f.opening; {
+	case s.Kind != icmpwatch.Unreachable || s.Seq != h.kernel.span.Start:
+	case h.passive:
+		// The kernel may have dropped its end, and would reset a peer that a copy let connect.
+		h.retryAt = 0
+	default:
+		f.finish(Closed) // the kernel fails the connect
 	}
 }
 

@@ -41,9 +41,7 @@ func (f *Flow) Signal(now time.Duration, s icmpwatch.Signal) {
 		return
 	}
 	if f.opening != nil {
-		if s.Kind == icmpwatch.Unreachable && !f.opening.passive && s.Seq == f.opening.kernel.span.Start {
-			f.finish(Closed) // the kernel fails the connect
-		}
+		f.openSignal(s)
 		return
 	}
 	first, fromRelay := f.board.una, s.Kind == icmpwatch.RouteFailed || s.Kind == icmpwatch.RouteRestored

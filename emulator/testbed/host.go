@@ -70,7 +70,9 @@ func (h *Host) Dial(ctx context.Context, to netip.AddrPort, congestion string) (
 		dialer.Control = func(_, _ string, raw syscall.RawConn) error { return setCongestion(raw, congestion) }
 	}
 	err = h.Do(func() error {
-		c, err = dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, to)
+		// DialTCP would bind first, and so could get a port that was freed a moment ago.
+		conn, err := dialer.DialContext(ctx, "tcp", to.String())
+		c, _ = conn.(*net.TCPConn)
 		return err
 	})
 	if err == nil && congestion != "" {

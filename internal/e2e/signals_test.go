@@ -1,8 +1,11 @@
 package e2e
 
 import (
+	"context"
 	"net"
+	"net/netip"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -142,5 +145,41 @@ func TestCountsWhatItCannotRead(t *testing.T) {
 	l.stream(far, near, 1e5).finish()
 	if c := l.status(l.Near).Counters; c.Malformed != 2 || c.Fragments != 2 {
 		t.Errorf("%+v", c)
+	}
+}
+
+// Linux drops a half-open connection whose SYN-ACK draws an unreachable. The client
+// then sends its SYN again, or gives up and leaves its port to another.
+func TestUnreachableDuringTheHandshake(t *testing.T) {
+	realKernel(t, "nft")
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
+	l.daemon(l.Near)
+	l.upload(1e4).finish() // only a known peer gets early copies of a SYN-ACK
+	for _, givesUp := range []bool{false, true} {
+		listener, port := l.listen(l.Near, nil)
+		from, to := l.farPort(2000+port), netip.AddrPortFrom(l.Near.Addr4, port)
+		l.firewall(l.Far, "input", "tcp flags & (syn|ack) == (syn|ack) counter reject with icmp host-unreachable")
+		ctx, cancel := context.WithTimeout(t.Context(), limit())
+		defer cancel()
+		var client *net.TCPConn
+		dialled := make(chan error)
+		go func() {
+			dialled <- l.Far.Do(func() (err error) { client, err = new(net.Dialer).DialTCP(ctx, "tcp", from, to); return err })
+		}()
+		eventually(t, "the SYN-ACK is refused", func() bool { return !strings.Contains(l.run(l.Far, "nft list ruleset"), "packets 0") })
+		if givesUp {
+			cancel()
+			<-dialled
+		}
+		if l.run(l.Far, "nft flush ruleset"); givesUp {
+			client = l.call(l.Far, from, to, nil)
+		} else {
+			check(t, <-dialled)
+			l.keep(client)
+		}
+		l.stream(l.accept(listener), client, 1e4).finish()
+		if s := l.status(l.Near); len(s.Counters.Released) != 0 {
+			t.Errorf("gives up %v: %+v", givesUp, s.Counters)
+		}
 	}
 }
