@@ -3,9 +3,7 @@ package main
 import (
 	"errors"
 	"log/slog"
-	"os/signal"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -30,7 +28,7 @@ or hangs, the router forwards as before. It may run beside "atcp run".`,
 			if len(s.Interfaces) == 0 {
 				return errors.New("name an interface with --interface: `ip link` lists them")
 			}
-			signal.Ignore(syscall.SIGPIPE) // the log's reader may go
+			becomeDaemon()
 			logger := s.logger(cmd.ErrOrStderr())
 			daemon, err := relayd.Open(relayd.Config{Interfaces: s.Interfaces, Wait: s.Wait, Compat: s.Compat, Logger: logger})
 			if err != nil {

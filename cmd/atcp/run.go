@@ -5,10 +5,8 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"os/signal"
 	"runtime/debug"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -50,7 +48,7 @@ func run(cmd *cobra.Command, s *settings) (err error) {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(10) // packets allocate nothing, so collections are rare and headroom is waste
 	}
-	signal.Ignore(syscall.SIGPIPE) // the log's reader may go
+	becomeDaemon()
 	s.Logger = s.logger(cmd.ErrOrStderr())
 	attrs := []slog.Attr{
 		slog.String("version", cli.Version()), slog.String("interfaces", strings.Join(s.Interfaces, ",")),

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -17,6 +18,7 @@ import (
 
 	"atcp/emulator"
 	"atcp/emulator/testbed"
+	"atcp/internal/trial"
 )
 
 // output is a running command's standard output.
@@ -164,5 +166,27 @@ func TestDoctor(t *testing.T) {
 	}
 	if after := l.traces(); after != before {
 		t.Errorf("before:\n%s\nafter:\n%s", before, after)
+	}
+}
+
+func TestDaemonRunsAheadOfPrograms(t *testing.T) {
+	realKernel(t, "nice")
+	l := newLab(t, testbed.Config{Hops: shortPath(0)})
+	niceness := func(thread int) int {
+		priority, err := syscall.Getpriority(syscall.PRIO_PROCESS, thread)
+		check(t, err)
+		return 20 - priority
+	}
+	for given, want := range map[int]int{0: -10, 3: 3} {
+		daemon, err := trial.StartCommand(l.Near, "nice", "-n", fmt.Sprint(given-niceness(0)), atcp, "run", "--interface", testbed.Interface)
+		check(t, err)
+		threads, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", daemon.PID()))
+		check(t, err)
+		for _, thread := range threads {
+			if id, _ := strconv.Atoi(thread.Name()); niceness(id) != want {
+				t.Errorf("started at %d, a thread has niceness %d, want %d", given, niceness(id), want)
+			}
+		}
+		check(t, daemon.Stop(syscall.SIGTERM))
 	}
 }
