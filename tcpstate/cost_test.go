@@ -21,7 +21,8 @@ type treadmill struct {
 	now, step    time.Duration
 	wire         []seq.Num // a ring of segments in flight
 	head, count  int
-	got          map[seq.Num]bool
+	got          []bool // a ring of segments, with acked at gotHead
+	gotHead      int
 	sent, acked  seq.Num
 	run          seq.Range
 	deliveries   int
@@ -50,7 +51,7 @@ func newTreadmill(window int) *treadmill {
 	near, far := netip.AddrPortFrom(nearAddr, 1), netip.AddrPortFrom(farAddr, 2)
 	m := &treadmill{
 		kernel: packet.NewTemplate(near, far), peer: packet.NewTemplate(far, near), step: lineRTT / time.Duration(window),
-		wire: make([]seq.Num, 8*window), got: make(map[seq.Num]bool, 16*window), sent: 1, acked: 1,
+		wire: make([]seq.Num, 8*window), got: make([]bool, 16*window), sent: 1, acked: 1,
 	}
 	// The paper's policy has no window of its own, so the flight stays as it is set here.
 	m.flow = (&Host{Policy: Paper, MaxMemory: 1 << 30, MaxFlowMemory: 1 << 30}).NewFlow(&Destination{}, m)
@@ -79,8 +80,11 @@ func (m *treadmill) turn(window int) {
 	if m.deliveries++; m.deliveries%50 == 0 && !start.Before(m.run.End) {
 		return
 	}
-	for m.got[start] = true; m.got[m.acked]; m.acked += segment {
-		delete(m.got, m.acked)
+	if !start.Before(m.acked) {
+		m.got[(m.gotHead+start.Sub(m.acked)/segment)%len(m.got)] = true
+	}
+	for ; m.got[m.gotHead]; m.acked += segment {
+		m.got[m.gotHead], m.gotHead = false, (m.gotHead+1)%len(m.got)
 	}
 	block := seq.Range{Start: start, End: start + segment}
 	if start == m.run.End {
