@@ -102,7 +102,9 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
 		// The first bouts stay hidden, though the flow slows for them. Were they
 		// random after all, the kernel would need seconds to regrow its window.
-		a.delegating = f.losses.congested()
+		// So does one that the shim has begun to repair: Linux would undo its
+		// recovery for those copies, and leave the other holes to its timeout.
+		a.delegating = f.losses.congested() && (a.delegating || !f.board.mending())
 		a.slowAsTCP(f, now, reasonQueueLoss, o.serial > a.reduction.serial)
 	}
 	if a.law == cruiseLaw {
@@ -208,7 +210,8 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		// As a floor it counts only its own share of what is delivered.
 		window, flight := a.cubic.window*float64(f.segment), float64(max(f.meter.busiest(), 1))
 		acked := float64(p.bytes) / float64(max(f.segment, 1)) * min(1, window/flight)
-		a.cubic.grow(now, f.meter.smoothed, acked, flight > a.busyShare()*window && a.reduction.over(f))
+		used := flight > min(a.busyShare()*window, window-float64(f.segment))
+		a.cubic.grow(now, f.meter.smoothed, acked, used && a.reduction.over(f))
 	}
 	switch a.law {
 	case cubicLaw:
@@ -298,7 +301,7 @@ func (a *adaptive) reconnected(f *Flow, now time.Duration) {
 
 func (a *adaptive) stance(f *Flow) stance {
 	s := invisible
-	if a.socket == RateBased && !f.sack && f.losses.lossy && !a.restarting {
+	if a.socket == RateBased && !f.sack && f.dest.lossy && !a.restarting {
 		// With nothing to show it but late cumulative ACKs, BBR does better by itself.
 		s.exposure = delegated
 		return s
@@ -308,6 +311,10 @@ func (a *adaptive) stance(f *Flow) stance {
 		window := a.cubic.window * float64(max(f.segment, leastSegment))
 		if s.window = int(min(window, maxWindow)); a.spilling {
 			s.backlog = 1 // with none, its end would go in one burst
+		}
+		if !a.delegating && f.losses.episodes > 0 {
+			// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
+			s.rate = paceGain * window / f.meter.smoothed.Seconds()
 		}
 	case cruiseLaw:
 		a.cruise.floor = a.cubic.window * float64(f.segment)

@@ -24,14 +24,16 @@ type classifier struct {
 	suspicions int32         // random verdicts since the last queue episode
 	// episodes counts bouts of queue loss, with a clean round before each, since the last random verdict.
 	episodes    int32
-	lastQueueAt int // round
-	rounds      int // since the last random verdict
-	packets     int // likewise
-	gap         int // smoothed packets between random verdicts
+	lastQueueAt int32         // round
+	rounds      int32         // since the last random verdict
+	packets     int           // likewise
+	gap         int           // smoothed packets between random verdicts
+	overflow    time.Duration // the least RTT at which an episode began
 }
 
 const (
-	// Congestion is proven by one episode after this many packets, or by this many after a third of them.
+	// Congestion is proven by this many episodes after a third of these packets, or by one fewer after all.
+	// One alone proves nothing, for a queue that has only grown is always at its peak.
 	provenEpisodes = 3
 	provenPackets  = 1000
 	// lossyRounds outlasts the adaptive controller's climb, during which every loss is at the peak.
@@ -41,7 +43,7 @@ const (
 
 // congested reports whether the losses so far are known to be congestion.
 func (c *classifier) congested() bool {
-	return !c.lossy && (c.episodes >= provenEpisodes && c.packets >= provenPackets/3 || c.episodes > 0 && c.packets >= provenPackets)
+	return !c.lossy && (c.episodes >= provenEpisodes && c.packets >= provenPackets/3 || c.episodes >= provenEpisodes-1 && c.packets >= provenPackets)
 }
 
 func (c *classifier) settled(o outcome, m *meter) verdict {
@@ -59,12 +61,13 @@ func (c *classifier) settled(o outcome, m *meter) verdict {
 	}
 	burst := c.pending > longestRun // which slows the flow, but proves nothing
 	c.pending = 0
-	floor := m.floor()
-	if queue := max(before, c.before) - floor; queue > m.noise() && queue > (m.peak()-floor)*3/4 {
-		if !burst && (c.episodes == 0 || m.rounds > c.lastQueueAt+1) {
-			c.episodes++
+	if rtt := max(before, c.before); c.full(rtt, o.size, m) {
+		if !burst && (c.episodes == 0 || int32(m.rounds) > c.lastQueueAt+1) {
+			if c.episodes++; c.episodes == 1 || rtt < c.overflow {
+				c.overflow = rtt
+			}
 		}
-		c.lastQueueAt, c.suspicions = m.rounds, 0
+		c.lastQueueAt, c.suspicions = int32(m.rounds), 0
 		return queueLoss
 	}
 	// One odd loss does not overturn proven congestion.
@@ -76,6 +79,21 @@ func (c *classifier) settled(o outcome, m *meter) verdict {
 	}
 	c.lossy, c.episodes, c.rounds, c.packets = true, 0, 0, 0
 	return randomLoss
+}
+
+// full reports whether a loss beside this RTT met a full queue.
+func (c *classifier) full(rtt time.Duration, size int, m *meter) bool {
+	floor := m.floor()
+	high := (m.peak() - floor) * 3 / 4
+	if c.congested() {
+		// A fall in the link's rate leaves a peak that the queue will not reach again.
+		high = min(high, (c.overflow-floor)*7/8)
+	}
+	// Where single RTTs scatter widely, the higher of two often passes the highest mean.
+	// The smoothed RTT then says more, if the window is large enough for it to keep up.
+	const manySegments = 32
+	scatter := m.jittery() && m.busiest() >= manySegments*size && m.smoothed-m.base() < (m.peak()-m.base())/2
+	return rtt-floor > max(high, m.noise()) && !scatter
 }
 
 func (c *classifier) roundEnded() {

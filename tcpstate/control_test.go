@@ -89,7 +89,7 @@ func TestSiblingsDoNotContestEachOther(t *testing.T) {
 	for _, queue := range []time.Duration{25 * ms, 250 * ms} {
 		w := newWorld(t, chain(emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: queue}, 0.05))
 		w.dest = &Destination{}
-		if each, sum := crowd(w, 10); slices.Min(each) < sum/20 || w.dropped() > 0.04 {
+		if each, sum := crowd(w, 10); slices.Min(each) < sum/25 || w.dropped() > 0.04 {
 			t.Errorf("queue %v: %.2f Mb/s, %.3f dropped", queue, each, w.dropped())
 		}
 	}

@@ -37,6 +37,7 @@ const (
 	queuedSegments = 3
 	// leastStep, in segments, lets a small window catch up with its neighbours near a limit.
 	leastStep = 0.2
+	paceGain  = 1.25 // windows a round trip
 )
 
 // allowance is the queueing delay that the flow may add on any link.
@@ -110,7 +111,7 @@ func (c *cruise) coasts(f *Flow) bool {
 }
 
 func (c *cruise) pace(f *Flow) float64 {
-	gain := 1.25
+	gain := paceGain
 	if c.phase == searching {
 		gain = 1.5
 	}
@@ -120,6 +121,10 @@ func (c *cruise) pace(f *Flow) float64 {
 func (c *cruise) settled(f *Flow, o outcome) {
 	if m := &f.meter; c.phase == searching && !o.lost && (m.limited() || m.latest < m.base()+m.noise()) {
 		grown := c.window + float64(o.size)/(1-f.surge().base())
+		if m.latest > m.base()+m.noise() {
+			// The link may be full, and the RTT will tell a round too late. Two pipes are enough to find out.
+			grown = min(grown, 2*max(m.drainRate, m.load)*m.base().Seconds()+float64((queuedSegments+1)*f.segment))
+		}
 		c.window = max(c.window, min(grown, 2*float64(f.meter.busiest()), maxCruise))
 	}
 }

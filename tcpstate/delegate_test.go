@@ -53,10 +53,68 @@ func TestASlowKernelsRepairIsMadeForIt(t *testing.T) {
 
 func TestAKernelWithoutSACKKeepsItsOwnTimeout(t *testing.T) {
 	l := newTimeline(t, Adaptive)
-	l.flow.policy.(*adaptive).socket, l.flow.sack, l.flow.losses.lossy = RateBased, false, true
+	l.flow.policy.(*adaptive).socket, l.flow.sack, l.flow.dest.lossy = RateBased, false, true
 	l.launch()
-	if l.wait(silentTime); l.flow.tail.fruitless < lateKernel {
-		t.Errorf("the timer fired %d times", l.flow.tail.fruitless)
+	for l.flow.tail.fruitless < lateKernel {
+		l.wait(l.flow.Deadline() - l.now)
 	}
 	l.expect()
+	// Its silence is no partition until probes have met with the same.
+	for l.flow.state != Disconnected {
+		l.wait(l.flow.Deadline() - l.now)
+	}
+	if len(l.out) == 0 || slices.ContainsFunc(l.out, func(sent string) bool { return sent != "wire probe" }) {
+		t.Errorf("before the partition it sent %q", l.out)
+	}
+	l.out = nil
+}
+
+// underCeiling is a flow with a CUBIC window of so many segments, which has proven congestion.
+func underCeiling(t *testing.T, window float64) (*timeline, *adaptive) {
+	l := newTimeline(t, Adaptive)
+	a := l.flow.policy.(*adaptive)
+	a.impose(cubicLaw)
+	a.cubic.cut(l.now, window/cubicBeta)
+	l.flow.segment, l.flow.losses.episodes, l.flow.losses.packets = segment, provenEpisodes, provenPackets
+	l.flow.stance = a.stance(l.flow)
+	t.Cleanup(func() { l.out = nil })
+	return l, a
+}
+
+func TestABoutThatTheShimBeganToRepairStaysItsOwn(t *testing.T) {
+	for _, repaired := range []bool{false, true} {
+		l, a := underCeiling(t, 10)
+		if l.send(0, 6); repaired {
+			l.flow.resend(l.now, l.flow.board.first)
+		}
+		if a.settled(l.flow, l.now, outcome{serial: 2}, queueLoss); a.delegating == repaired {
+			t.Errorf("repaired %v: delegating %v", repaired, a.delegating)
+		}
+	}
+}
+
+func TestAWindowFreedAtOnceIsPaced(t *testing.T) {
+	l, _ := underCeiling(t, 40)
+	if l.send(0, 40); len(l.out) > initialWindow+1 {
+		t.Errorf("%d segments went in one burst", len(l.out))
+	}
+	if l.wait(lineRTT); len(l.out) < 40 || l.flow.backlog() > 0 {
+		t.Errorf("%d segments went in a round trip", len(l.out))
+	}
+}
+
+// The kernel's segments end at the window's edge, so the least window is never quite full.
+func TestTheLeastWindowGrows(t *testing.T) {
+	l, a := underCeiling(t, leastWindow)
+	for next := at(0); l.now < 2*time.Second; {
+		for _, size := range []int{segment / 2, segment} {
+			l.fromKernel(packet.Header{Seq: next, Ack: peerByte, Flags: packet.ACK}, size)
+			next = next.Add(size)
+		}
+		l.wait(lineRTT)
+		l.fromWire(packet.Header{Seq: peerByte, Ack: next, Flags: packet.ACK, Window: offeredBytes})
+	}
+	if a.cubic.window < leastWindow+0.4 {
+		t.Errorf("the window is still %.2f segments", a.cubic.window)
+	}
 }

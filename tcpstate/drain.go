@@ -10,7 +10,9 @@ type drain struct {
 	// What held when it began.
 	window      float64
 	base, queue time.Duration
-	immovable   int // drains in a row that left a long delay as it was
+	left        time.Duration // the least RTT that the last one left
+	trust       int           // counts down from the last clean one
+	immovable   int           // drains in a row that left a long delay as it was
 	// trims counts the drains in a row, this one included, that stay above the pipe.
 	trims int
 	clean int     // drains in a row that left no queue
@@ -30,6 +32,9 @@ const mostTrims = 3
 
 // cleanDrains in a row with no queue left show that the base RTT is true, and that any other flows drain too.
 const cleanDrains = 3
+
+// trustedDrains after a clean one, a delay that stays is taken for a longer route.
+const trustedDrains = 4
 
 // markCut is the least that a mark costs (RFC 8511).
 const markCut = 0.85
@@ -131,12 +136,26 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 	// A queue that fell further than this flow alone could lower it has been drained by others too.
 	c.window = max(c.window, c.contest.judge(standing && queue > d.queue*2/5 && !f.amongSiblings()))
 
+	if c.lengthened(f, queue) {
+		m.forgetPath()
+		*c = cruise{window: max(c.window, c.contest.window)}
+	}
+}
+
+// lengthened reports whether the delay that a drain left is no queue, but a longer route.
+// A deep drain that leaves it flat and whole, or just as the last one did, shows that. But a
+// crowd's full queue does not move either, so the flow must have emptied the queue not long
+// before. Otherwise it takes three drains, and a long delay.
+func (c *cruise) lengthened(f *Flow, queue time.Duration) bool {
+	m, d := &f.meter, &c.drain
+	unmoved := queue > d.queue*7/8 && m.last.mean-m.last.least < queue/16 || (m.last.least-d.left).Abs() < max(queue/32, m.noise()/2)
+	d.left = m.last.least
+	if d.trust--; d.clean > 0 {
+		d.trust = trustedDrains
+	}
 	if d.immovable++; queue < contestAllowances*allowance(f) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
 		d.immovable = 0
 	}
-	if d.immovable >= 3 {
-		// A delay that nothing moves is not a queue: the route has grown longer.
-		m.forgetPath()
-		*c = cruise{window: c.window}
-	}
+	deep := d.pipe < d.window*2/3 && queue > allowance(f) && c.limits.depth == 0
+	return d.immovable >= 3 || deep && unmoved && d.trust > 0 && !f.amongSiblings()
 }

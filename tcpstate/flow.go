@@ -108,6 +108,7 @@ func (f *Flow) FromWire(now time.Duration, s *packet.Segment) {
 		f.peerSent(now, s)
 		f.account(now)
 	default:
+		f.answeredAgain(s)
 		f.out.ToKernel(s.Packet)
 	}
 }

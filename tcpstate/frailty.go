@@ -67,6 +67,14 @@ func smothering(f *Flow) bool {
 	return f.board.flight >= 2*narrowPipe*f.maxSegment && (!f.meter.sampled || pipeSegments(f) < narrowPipe)
 }
 
+// delayedByOthers reports whether the last round took far longer than the flow's own segments could
+// make it, even one after another. The path then only looks narrow, and a small window would starve.
+func delayedByOthers(f *Flow) bool {
+	m := &f.meter
+	segments := max(leastWindow, float64(m.busiest())/float64(f.maxSegment))
+	return float64(m.last.least) > 1.5*segments*float64(m.floor())
+}
+
 func (r *frailty) broke(f *Flow, now time.Duration) {
 	// With long round trips, a wide path may not have had the time to show itself.
 	if r.holds() && r.queued && f.meter.smoothed < leastTime/16 {
@@ -79,6 +87,9 @@ func (r *frailty) holds() bool { return r.window > 0 }
 
 // review allows two pipes. On a path with room that doubles the window each round, until the path is no longer narrow.
 func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
+	if delayedByOthers(f) {
+		r.until = 0
+	}
 	if r.window = 0; now >= r.until || c.contest.on {
 		return
 	}

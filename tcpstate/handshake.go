@@ -242,6 +242,15 @@ func (f *Flow) establish(now time.Duration) {
 	if h.latestAt == h.firstAt {
 		f.dest.rtt = rtt
 	}
-	f.meter.open(rtt)
+	f.meter.open(rtt, max(rtt, now-h.firstAt))
 	f.touch(now)
+}
+
+// answeredAgain looks for a second SYN-ACK. More than one SYN has then got through, so the
+// first answer was for an early one, and the path is as slow as it may have been.
+func (f *Flow) answeredAgain(s *packet.Segment) {
+	if m := &f.meter; !m.sampled && s.Has(packet.SYN) && s.Has(packet.ACK) && s.Seq()+1 == f.kernel.ack && s.Ack() == f.board.una {
+		m.smoothed, m.variation = m.latest, m.latest/2
+		f.tail.at = max(f.tail.at, f.tail.quietSince+f.timeout())
+	}
 }

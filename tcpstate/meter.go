@@ -67,8 +67,9 @@ func (e *extreme) value() time.Duration {
 	return min(e.current, e.previous)
 }
 
-func (m *meter) open(handshake time.Duration) {
-	m.handshake, m.latest, m.smoothed, m.variation = handshake, handshake, handshake, handshake/2
+// open takes the handshake's RTT: a guess, and the most that it can have been, which stands as the latest.
+func (m *meter) open(guess, most time.Duration) {
+	m.handshake, m.latest, m.smoothed, m.variation = guess, most, guess, guess/2
 }
 
 // floor returns the least recent RTT.
@@ -97,14 +98,14 @@ func (m *meter) base() time.Duration {
 // jittery reports whether RTTs scatter widely even with no queue.
 func (m *meter) jittery() bool { return m.base() > m.floor()+m.floor()/8 }
 
-// bursty reports whether the flow is young, and the queue was empty for part of this round.
+// bursty reports whether the flow is young, and the queue was empty, or nearly so beside the RTT, for part of this round.
 func (m *meter) bursty() bool {
 	const youngRounds = 12
 	r := &m.current
 	if r.samples == 0 {
 		r = &m.last
 	}
-	return m.rounds < youngRounds && r.least-m.floor() < m.noise()
+	return m.rounds < youngRounds && r.least-m.floor() < max(m.noise(), m.floor()/16)
 }
 
 // noise is the least delay that counts as a queue.
@@ -143,6 +144,7 @@ func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
 			m.unqueued = max(m.unqueued, int32(flight))
 		}
 		m.least.note(now, m.memory(), rtt)
+		m.handshake = min(m.handshake, rtt) // it may have been a guess, and it outlasts the floor
 		m.current.total += rtt
 		if m.current.samples++; m.current.samples == 1 || rtt < m.current.least {
 			m.current.least = rtt

@@ -74,7 +74,9 @@ func (f *Flow) takeData(now time.Duration, s *packet.Segment) (forwarded bool) {
 	f.noteTimestamp(s)
 	f.kernelField = min(s.IP().ECN(), packet.ECT0) // a mark belongs to one segment
 	f.learnSegmentSize(now, s)
-	f.clipped = f.stance.window != unlimited && !f.kernel.finished && slices.Contains(f.veil.edges[:], span.End)
+	// Whole segments that fill the window again leave an earlier one's odd end waiting for more.
+	again := f.clipped && span.Len()%f.segment == 0 && f.veil.edges[0].Sub(span.End) < f.segment
+	f.clipped = f.stance.window != unlimited && !f.kernel.finished && (again || slices.Contains(f.veil.edges[:], span.End))
 	if span.Start != f.board.next || !f.mayForward(now, s) {
 		return false
 	}

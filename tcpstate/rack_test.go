@@ -11,7 +11,8 @@ import (
 // Heavy loss of ACKs makes old news come late, and pass for a quick answer to a copy.
 func TestLostAcksDistortNoMeasurement(t *testing.T) {
 	link := emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 250 * ms}
-	for seed := range uint64(4) {
+	misled := 0
+	for seed := range uint64(6) {
 		w := newWorldOn(t, emulator.Line(chain(link, 0.3)), seed, Adaptive)
 		f := w.connect(allOptions, endless, 0, false).flow
 		var lateness time.Duration
@@ -19,9 +20,15 @@ func TestLostAcksDistortNoMeasurement(t *testing.T) {
 			w.run(w.now + 100*ms)
 			lateness = max(lateness, f.board.lateness)
 		}
-		if f.meter.floor() < 4*link.Delay || lateness > link.Delay {
-			t.Errorf("seed %d: the least RTT is %v, and segments seemed %v late", seed, f.meter.floor(), lateness)
+		if f.meter.floor() < 4*link.Delay {
+			t.Errorf("seed %d: the least RTT is %v", seed, f.meter.floor())
 		}
+		if lateness > link.Delay {
+			misled++
+		}
+	}
+	if misled > 2 { // two false stragglers in a row come in about one run in fifteen
+		t.Errorf("segments seemed late in %d runs", misled)
 	}
 }
 

@@ -87,6 +87,9 @@ func (n *news) ambiguous() bool { return n.haste == premature }
 
 func (b *scoreboard) outstanding() bool { return b.una != b.next }
 
+// mending reports whether the first hole has been sent again.
+func (b *scoreboard) mending() bool { return b.outstanding() && b.at(b.first).resent }
+
 // holds reports whether a SACK block lies within what is outstanding.
 func (b *scoreboard) holds(block seq.Range) bool {
 	return block.Start.Between(b.una, b.next) && block.End.Between(block.Start, b.next)

@@ -113,8 +113,9 @@ func (f *Flow) overdue(now time.Duration) {
 		// Without SACK, a kernel that nothing delays mends a whole window by its timeout, which each repair would put off.
 		f.standIn(now)
 	}
-	if !f.sack || f.stance.frail {
-		return // without SACK, the answer to a probe would pass for a duplicate ACK
+	// Without SACK, the answer to a probe passes for a duplicate ACK. But a kernel that only waits for its timer must not pass for a partition.
+	if !f.sack && (f.repairing() || t.unanswered < silentProbes-1) || f.stance.frail {
+		return
 	}
 	// A burst of loss can outlast two segments, on either way. Probes cost little, so each silence doubles them.
 	probes := 1<<min(t.unanswered, silentProbes) - 2

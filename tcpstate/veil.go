@@ -65,8 +65,12 @@ func (f *Flow) offer() seq.Num {
 	}
 	edge := f.board.next.Add(max(0, f.stance.window-f.board.flight) + f.stance.backlog + f.lead(f.stance.window))
 	roundUp := 1<<f.peer.scale - 1
-	if f.backlog() == 0 && f.board.flight < f.stance.window {
-		edge = seq.Max(edge, f.board.next.Add(f.maxSegment)) // with less, the kernel waits for its probe timer
+	if room := edge.Sub(f.kernel.seq); f.stance.backlog == 0 && room > 0 {
+		// The kernel waits with a segment that does not fit, so a small window would lose much to the rounding.
+		edge = f.kernel.seq.Add((room + f.maxSegment/2) / f.maxSegment * f.maxSegment)
+	}
+	if f.backlog() < f.segment && f.board.flight+f.backlog() < f.stance.window {
+		edge = seq.Max(edge, f.kernel.seq.Add(f.maxSegment)) // with less, the kernel waits for its probe timer
 	}
 	return seq.Min(f.peer.edge(), seq.Max(edge, f.kernel.seq).Add(roundUp))
 }

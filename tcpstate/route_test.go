@@ -1,0 +1,91 @@
+package tcpstate
+
+import (
+	"testing"
+	"time"
+
+	"atcp/emulator"
+	"atcp/internal/packet"
+)
+
+var ordinaryLink = emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 200 * ms}
+
+func (w *world) setHop(index int, hop emulator.Hop) {
+	if err := w.path.SetHop(index, hop); err != nil {
+		w.t.Fatal(err)
+	}
+}
+
+// Early copies of the SYN leave the handshake's RTT in doubt, until a second answer comes.
+func TestAFarPeerIsNotTakenForSilent(t *testing.T) {
+	const rtt = time.Second
+	for answers, overdue := range map[int]bool{1: true, 2: false} {
+		l := unopened(t, Adaptive)
+		l.fromKernel(packet.Header{Seq: firstByte - 1, Flags: packet.SYN, Extra: synOptions}, 0)
+		l.wait(rtt)
+		for i := range answers {
+			l.fromWire(packet.Header{Seq: peerByte - 1, Ack: firstByte, Flags: packet.SYN | packet.ACK, Window: offeredBytes, Extra: synOptions})
+			if i == 0 {
+				l.send(0, 6)
+				l.wait(rtt / 3)
+			}
+		}
+		if l.wait(2 * rtt); len(l.changes) > 0 != overdue {
+			t.Errorf("after %d answers: %v", answers, l.changes)
+		}
+		l.out = nil
+	}
+}
+
+func TestALongerRouteIsNoQueue(t *testing.T) {
+	for _, more := range []time.Duration{70 * ms, 200 * ms} {
+		links := chain(ordinaryLink, 0.03)
+		p, _ := alone(t, links, 6*time.Second)
+		links[0].Up.Delay += more
+		p.setHop(0, links[0])
+		if _, mbps := p.goodput(10 * time.Second); ofBound(mbps, links) < 0.65 {
+			t.Errorf("%v longer: %.2f of the bound", more, ofBound(mbps, links))
+		}
+	}
+}
+
+func TestARestartOnASlowerRouteDropsNothing(t *testing.T) {
+	for seed := range uint64(12) {
+		links := chain(ordinaryLink, 0.05)
+		w := newWorldOn(t, emulator.Line(links), seed, Adaptive)
+		if seed%2 == 1 { // the handshake's RTT is then a guess
+			w.partition(1, emulator.Silent)
+		}
+		w.connect(allOptions, endless, 0, false)
+		w.run(100 * ms)
+		w.partition(1, emulator.Connected)
+		w.run(3 * time.Second)
+		w.partition(1, emulator.Silent)
+		w.run(6 * time.Second)
+		links[0].Up.Rate /= 4
+		w.setHop(0, links[0])
+		w.partition(1, emulator.Connected)
+		before := w.path.Stats(0).QueueDrops
+		if _, mbps := w.goodput(3 * time.Second); w.path.Stats(0).QueueDrops > before || mbps < 1 {
+			t.Errorf("seed %d: %d drops, %.2f Mb/s", seed, w.path.Stats(0).QueueDrops-before, mbps)
+		}
+	}
+}
+
+// The delay stands for other flows' queue, which was empty just after the break.
+func TestOthersDelayDoesNotMakeAPathNarrow(t *testing.T) {
+	links := chain(emulator.Link{Rate: 1e6, HalfDuplex: true, Queue: 200 * ms}, 0)
+	p, _ := alone(t, links, time.Second)
+	p.partition(1, emulator.Unreachable)
+	p.run(p.now + time.Second)
+	p.partition(1, emulator.Connected)
+	if p.run(p.now + 3*time.Second); !p.flow.policy.(*adaptive).frailty.holds() {
+		t.Fatal("the path is not narrow")
+	}
+	links[0].Up.Delay += 300 * ms
+	p.setHop(0, links[0])
+	p.run(p.now + 10*time.Second)
+	if _, mbps := p.goodput(10 * time.Second); ofBound(mbps, links) < 0.3 { // two segments carry 0.06
+		t.Errorf("%.2f of the bound", ofBound(mbps, links))
+	}
+}
