@@ -211,7 +211,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		window, flight := a.cubic.window*float64(f.segment), float64(max(f.meter.busiest(), 1))
 		acked := float64(p.bytes) / float64(max(f.segment, 1)) * min(1, window/flight)
 		used := flight > min(a.busyShare()*window, window-float64(f.segment))
-		a.cubic.grow(now, f.meter.smoothed, acked, used && a.reduction.over(f))
+		a.cubic.grow(now, f.meter.smoothed, acked, used && a.reduction.recovered(f))
 	}
 	switch a.law {
 	case cubicLaw:

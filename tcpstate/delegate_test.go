@@ -118,3 +118,21 @@ func TestTheLeastWindowGrows(t *testing.T) {
 		t.Errorf("the window is still %.2f segments", a.cubic.window)
 	}
 }
+
+// A CWR goes only on new data, of which there is none until a lost flight has been repaired.
+func TestTheWindowGrowsDuringALongRepair(t *testing.T) {
+	l, a := underCeiling(t, 40)
+	l.send(0, 40)
+	l.wait(lineRTT)
+	l.flow.board.loseAll(func(*record) bool { return true })
+	a.slowAsTCP(l.flow, l.now, reasonQueueLoss, true)
+	a.cubic.cut(l.now, leastWindow)
+	l.flow.proceed(l.now)
+	for acked := 2; acked < 20; acked += 2 {
+		l.wait(lineRTT)
+		l.ack(0, acked)
+	}
+	if a.cubic.window < 2*leastWindow {
+		t.Errorf("the window is still %.2f segments", a.cubic.window)
+	}
+}

@@ -11,7 +11,7 @@ type drain struct {
 	window      float64
 	base, queue time.Duration
 	left        time.Duration // the least RTT that the last one left
-	trust       int           // counts down from the last clean one
+	trust       int           // counts down from the last that left no queue
 	immovable   int           // drains in a row that left a long delay as it was
 	// trims counts the drains in a row, this one included, that stay above the pipe.
 	trims int
@@ -33,7 +33,7 @@ const mostTrims = 3
 // cleanDrains in a row with no queue left show that the base RTT is true, and that any other flows drain too.
 const cleanDrains = 3
 
-// trustedDrains after a clean one, a delay that stays is taken for a longer route.
+// trustedDrains after one that left no queue, a delay that stays is taken for a longer route.
 const trustedDrains = 4
 
 // markCut is the least that a mark costs (RFC 8511).
@@ -124,6 +124,9 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 	} else if c.trueBase {
 		d.clean++
 	}
+	if d.trust--; !standing {
+		d.trust = trustedDrains
+	}
 	if d.cause == bySurge {
 		c.contest = contest{}
 		return
@@ -150,12 +153,9 @@ func (c *cruise) lengthened(f *Flow, queue time.Duration) bool {
 	m, d := &f.meter, &c.drain
 	unmoved := queue > d.queue*7/8 && m.last.mean-m.last.least < queue/16 || (m.last.least-d.left).Abs() < max(queue/32, m.noise()/2)
 	d.left = m.last.least
-	if d.trust--; d.clean > 0 {
-		d.trust = trustedDrains
-	}
 	if d.immovable++; queue < contestAllowances*allowance(f) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
 		d.immovable = 0
 	}
-	deep := d.pipe < d.window*2/3 && queue > allowance(f) && c.limits.depth == 0
+	deep := d.pipe < d.window*3/4 && queue > allowance(f) && c.limits.depth == 0
 	return d.immovable >= 3 || deep && unmoved && d.trust > 0 && !f.amongSiblings()
 }

@@ -167,5 +167,10 @@ func (r *reduction) over(f *Flow) bool {
 	return !r.made || !f.ecn.Announcing() && f.board.settledThrough() > max(r.serial, f.announcedAt)
 }
 
+// recovered reports whether the window may grow again. A CWR waits for new data, which a long repair holds up.
+func (r *reduction) recovered(f *Flow) bool {
+	return r.over(f) || f.board.settledThrough() > r.serial && f.owesRepair()
+}
+
 // usedWindow returns the window that the flow has really been using.
 func (f *Flow) usedWindow() float64 { return float64(min(f.meter.busiest(), f.stance.window)) }

@@ -63,7 +63,7 @@ func (j *job) estimate() {
 	j.load, j.expected = float64(cost)/float64(j.packetTime()), p.Duration
 	if p.Network != nil {
 		// More flows use more links at once, and the tolerance is tight, which needs idle processors.
-		j.load *= 1.2 + float64(p.Flows)/10
+		j.load *= 1.2 + float64(p.Flows)/7
 	}
 	switch {
 	case p.Requests > 0:

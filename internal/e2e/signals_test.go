@@ -168,8 +168,9 @@ func TestUnreachableDuringTheHandshake(t *testing.T) {
 		}()
 		eventually(t, "the SYN-ACK is refused", func() bool { return !strings.Contains(l.run(l.Far, "nft list ruleset"), "packets 0") })
 		if givesUp {
-			cancel()
-			<-dialled
+			if cancel(); <-dialled == nil {
+				t.Fatal("it connected through the firewall")
+			}
 		}
 		if l.run(l.Far, "nft flush ruleset"); givesUp {
 			client = l.call(l.Far, from, to, nil)
