@@ -97,14 +97,10 @@ func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate b
 	case f.sack:
 		n.byCopy = s.DSACK()
 		for i := range s.SACKCount() {
-			if block := s.SACK(i); b.holds(block) {
-				b.sack(now, block, &f.meter, &n)
-			}
+			b.sack(now, s.SACK(i), &f.meter, &n)
 		}
 		for _, block := range f.host.reported {
-			if b.holds(block) {
-				b.sack(now, block, &f.meter, &n)
-			}
+			b.sack(now, block, &f.meter, &n)
 		}
 	case duplicate:
 		b.guess(now, &f.meter, &n)

@@ -18,6 +18,7 @@ type partition struct {
 	frozen     bool
 	expired    bool // it has outlasted MaxFreeze
 	noRoute    bool
+	brief      bool // the last one was shorter than a round trip
 	eager      uint8 // probes that need not wait for their turn
 }
 
@@ -183,11 +184,14 @@ func (f *Flow) partitionTick(now time.Duration) {
 // reconnect restarts on a route of which nothing is known, unless the break was too short to matter.
 func (f *Flow) reconnect(now time.Duration, why Reason) {
 	length := now - f.partition.since
-	bridged := why == RouteRestored && length < f.meter.base() && f.policy.waiting(f, now).bridges
+	bridges := f.policy.waiting(f, now).bridges
+	bridged := bridges && why == RouteRestored && length < f.meter.base()
+	// One round trip of its length is the answer's. A silence does not tell when it began.
+	brief := bridges && f.reason != reasonSilence && length < f.meter.base()+min(f.meter.smoothed, 2*f.meter.base())
 	frozen := f.staysFrozen()
 	f.enter(now, Normal, why)
 	f.dest.spells.broken = false
-	f.partition = partition{endedAt: now, frozen: frozen}
+	f.partition = partition{endedAt: now, frozen: frozen, brief: brief}
 	if f.dest.nextProbe = now; bridged {
 		f.tail.progressed(now, f)
 		return

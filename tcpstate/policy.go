@@ -82,7 +82,7 @@ type describer interface{ describe(f *Flow, s *Status) }
 type wait struct {
 	probeAfter time.Duration // the least time to the next probe
 	resumes    bool          // at a relay's notice of a new route, without waiting for the peer
-	bridges    bool          // and if that comes within a round trip, the break was only a run of losses
+	bridges    bool          // a break of under a round trip is only a run of losses
 	withData   bool          // a probe is a whole segment, so that it meets what data would
 }
 

@@ -89,3 +89,18 @@ func TestOthersDelayDoesNotMakeAPathNarrow(t *testing.T) {
 		t.Errorf("%.2f of the bound", ofBound(mbps, links))
 	}
 }
+
+func TestOnlyABriefBreakKeepsHalfTheWindow(t *testing.T) {
+	for length, kept := range map[time.Duration]bool{200 * ms: true, 2 * time.Second: false} {
+		p, _ := alone(t, chain(emulator.Link{Rate: 2e6, Delay: 150 * ms, Queue: 400 * ms}, 0.01), 15*time.Second)
+		before := p.flow.board.flight
+		p.partition(0, emulator.Unreachable)
+		p.run(p.now + length)
+		for p.partition(0, emulator.Connected); p.flow.state == Disconnected; {
+			p.run(p.now + 10*ms)
+		}
+		if after := p.flow.stance.window; after > before/3 != kept || after > before*2/3 {
+			t.Errorf("a break of %v took the window from %d to %d", length, before, after)
+		}
+	}
+}

@@ -186,8 +186,11 @@ func (b *scoreboard) acknowledge(now time.Duration, ack seq.Num, m *meter, n *ne
 	}
 }
 
-// sack takes a block within [una, next].
+// sack takes a block, unless it reaches beyond what is outstanding.
 func (b *scoreboard) sack(now time.Duration, block seq.Range, m *meter, n *news) {
+	if !b.holds(block) {
+		return
+	}
 	i := b.find(block.Start)
 	if i < b.end() && b.at(i).Start.Before(block.Start) {
 		i++
