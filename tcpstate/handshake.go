@@ -246,10 +246,11 @@ func (f *Flow) establish(now time.Duration) {
 	f.touch(now)
 }
 
-// answeredAgain looks for a second SYN-ACK. More than one SYN has then got through, so the
-// first answer was for an early one, and the path is as slow as it may have been.
+// answeredAgain looks for a second SYN-ACK from an address whose RTT is unknown. More than one SYN has
+// then got through, so the first answer was for an early one, and the path is as slow as it may have been.
 func (f *Flow) answeredAgain(s *packet.Segment) {
-	if m := &f.meter; !m.sampled && s.Has(packet.SYN) && s.Has(packet.ACK) && s.Seq()+1 == f.kernel.ack && s.Ack() == f.board.una {
+	again := s.Has(packet.SYN) && s.Has(packet.ACK) && s.Seq()+1 == f.kernel.ack && s.Ack() == f.board.una
+	if m := &f.meter; again && !m.sampled && f.dest.rtt == 0 {
 		m.smoothed, m.variation = m.latest, m.latest/2
 		f.tail.at = max(f.tail.at, f.tail.quietSince+f.timeout())
 	}
