@@ -18,7 +18,7 @@ type partition struct {
 	frozen     bool
 	expired    bool // it has outlasted MaxFreeze
 	noRoute    bool
-	brief      bool // the last one was shorter than a round trip
+	brief      bool  // the last one was shorter than a round trip
 	eager      uint8 // probes that need not wait for their turn
 }
 
