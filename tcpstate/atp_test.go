@@ -66,9 +66,7 @@ func TestATPSlowsAndThenProbesInSilence(t *testing.T) {
 	}
 	deaf := emulator.Both(emulator.Link{Rate: 100e6, Delay: 10 * ms})
 	deaf.Down.Loss = 1
-	if err := w.path.SetHop(1, deaf); err != nil {
-		t.Fatal(err)
-	}
+	w.setHop(1, deaf)
 	w.run(w.now + reportSlack + p.flow.timeout())
 	var sent []int64
 	for range 6 {

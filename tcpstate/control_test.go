@@ -66,9 +66,7 @@ func TestHandsBackWhenLossEnds(t *testing.T) {
 		t.Fatal("it never took charge")
 	}
 	for hop := range 2 {
-		if err := p.path.SetHop(hop, emulator.Both(link)); err != nil {
-			t.Fatal(err)
-		}
+		p.setHop(hop, emulator.Both(link))
 	}
 	p.run(p.now + 10*time.Second)
 	if p.flow.losses.lossy || p.flow.stance.backlog != 0 {
@@ -89,7 +87,7 @@ func TestSiblingsDoNotContestEachOther(t *testing.T) {
 	for _, queue := range []time.Duration{25 * ms, 250 * ms} {
 		w := newWorld(t, chain(emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: queue}, 0.05))
 		w.dest = &Destination{}
-		if each, sum := crowd(w, 10); slices.Min(each) < sum/25 || w.dropped() > 0.04 {
+		if each, sum := crowd(w, 10); slices.Min(each) < sum/20 || w.dropped() > 0.04 {
 			t.Errorf("queue %v: %.2f Mb/s, %.3f dropped", queue, each, w.dropped())
 		}
 	}

@@ -55,8 +55,10 @@ func TestAKernelWithoutSACKKeepsItsOwnTimeout(t *testing.T) {
 	l := newTimeline(t, Adaptive)
 	l.flow.policy.(*adaptive).socket, l.flow.sack, l.flow.dest.lossy = RateBased, false, true
 	l.launch()
-	for l.flow.tail.fruitless < lateKernel {
-		l.wait(l.flow.Deadline() - l.now)
+	for end := l.now + silentTime; l.flow.tail.fruitless < lateKernel; l.wait(l.flow.Deadline() - l.now) {
+		if l.flow.Deadline() > end {
+			t.Fatalf("the timer fired %d times", l.flow.tail.fruitless)
+		}
 	}
 	l.expect()
 	// Its silence is no partition until probes have met with the same.

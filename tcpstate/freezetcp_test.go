@@ -42,9 +42,7 @@ func TestTheFreezingTimer(t *testing.T) {
 	}
 	slower := emulator.Both(radio)
 	slower.Up.Delay = 80 * ms
-	if err := w.path.SetHop(1, slower); err != nil {
-		t.Fatal(err)
-	}
+	w.setHop(1, slower)
 	for _, shut := range []bool{true, false} {
 		for until := w.now + 400*ms; (*window == 0) != shut; w.run(w.now + ms/20) {
 			if w.now > until {

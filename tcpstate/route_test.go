@@ -10,12 +10,6 @@ import (
 
 var ordinaryLink = emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 200 * ms}
 
-func (w *world) setHop(index int, hop emulator.Hop) {
-	if err := w.path.SetHop(index, hop); err != nil {
-		w.t.Fatal(err)
-	}
-}
-
 // Early copies of the SYN leave the handshake's RTT in doubt, until a second answer comes.
 func TestAFarPeerIsNotTakenForSilent(t *testing.T) {
 	const rtt = time.Second

@@ -307,3 +307,9 @@ func (w *world) partition(hop int, state emulator.Partition) {
 		w.t.Fatal(err)
 	}
 }
+
+func (w *world) setHop(index int, hop emulator.Hop) {
+	if err := w.path.SetHop(index, hop); err != nil {
+		w.t.Fatal(err)
+	}
+}
