@@ -105,6 +105,11 @@ func (f *flow) Socket() tcpstate.Socket {
 	return tcpstate.LossBased
 }
 
+func (f *flow) LeastRTT() time.Duration {
+	socket, _ := f.shim.sockets.Lookup(f.key, f.port.Index)
+	return socket.LeastRTT
+}
+
 func (f *flow) Orphaned() bool {
 	socket, err := f.shim.sockets.Lookup(f.key, f.port.Index)
 	return err == nil && socket.Orphan

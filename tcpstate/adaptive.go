@@ -155,6 +155,7 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 		a.impose(cubicLaw)
 		a.uncut.cubic, a.uncut.law, a.uncut.valid = a.cubic, was, was != cruiseLaw
 		a.pipe = f.meter.load * f.meter.base().Seconds()
+		a.kernelSocket(f)
 		window, segment := f.usedWindow(), float64(max(f.segment, 1))
 		switch {
 		case a.cubic.window == 0 && why == reasonECN && f.meter.last.mean > f.meter.base()+f.meter.noise():
@@ -340,6 +341,7 @@ func (a *adaptive) stance(f *Flow) stance {
 	}
 	s.frail = s.frail || smothering(f)
 	s.answersMarks = true
+	s.unpauses = a.law != kernelLaw && a.socket == RateBased
 	if a.delegating {
 		s.exposure = delegated
 	}

@@ -35,10 +35,11 @@ func (m *treadmill) ToWire(p packet.Packet) {
 		m.count++
 	}
 }
-func (m *treadmill) ToKernel(packet.Packet) {}
-func (m *treadmill) Changed(Transition)     {}
-func (m *treadmill) Socket() Socket         { return LossBased }
-func (m *treadmill) Orphaned() bool         { return false }
+func (m *treadmill) ToKernel(packet.Packet)  {}
+func (m *treadmill) Changed(Transition)      {}
+func (m *treadmill) Socket() Socket          { return LossBased }
+func (m *treadmill) Orphaned() bool          { return false }
+func (m *treadmill) LeastRTT() time.Duration { return 0 }
 
 func (m *treadmill) segment(from *packet.Template, h packet.Header, size int) *packet.Segment {
 	h.Window = 0xffff

@@ -18,6 +18,8 @@ type Output interface {
 	Changed(t Transition)
 	// Socket is asked rarely: at the first loss, and when the flow is long idle.
 	Socket() Socket
+	// LeastRTT is the figure that a RateBased socket holds, or zero. It is asked once a second at most.
+	LeastRTT() time.Duration
 	// Orphaned reports whether the program has closed the socket. It is asked only in a partition.
 	Orphaned() bool
 }

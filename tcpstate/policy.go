@@ -119,6 +119,7 @@ type stance struct {
 	answersMarks bool  // hide ECE from the kernel
 	batchesAcks  bool  // give the kernel few, large acknowledgements
 	lags         bool  // keep the history that shown needs
+	unpauses     bool  // spare BBR its pauses
 	doubles      bool  // send each repair twice
 	coasts       bool  // go a little beyond the window while ACKs pause
 	pairs        bool  // now and then, send a segment right behind another

@@ -157,8 +157,9 @@ func (l *timeline) ToKernel(p packet.Packet) {
 func (l *timeline) Changed(t Transition) {
 	l.changes = append(l.changes, fmt.Sprint(t.To, " ", t.Reason))
 }
-func (l *timeline) Socket() Socket { return LossBased }
-func (l *timeline) Orphaned() bool { return l.orphaned }
+func (l *timeline) Socket() Socket          { return LossBased }
+func (l *timeline) Orphaned() bool          { return l.orphaned }
+func (l *timeline) LeastRTT() time.Duration { return 0 }
 
 // expect fails unless exactly these packets have gone out since the last call.
 func (l *timeline) expect(want ...string) {

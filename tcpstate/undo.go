@@ -1,6 +1,8 @@
 package tcpstate
 
 import (
+	"time"
+
 	"atcp/internal/packet"
 	"atcp/internal/seq"
 )
@@ -57,11 +59,12 @@ func (f *Flow) swallow(s *packet.Segment) (bypassed bool) {
 
 // advance prepares the kernel for an acknowledgement of una, which the caller
 // sends next. It reports whether that one must echo peer.tsEcr.
-func (f *Flow) advance() (echo bool) {
+func (f *Flow) advance(now time.Duration) (echo bool) {
 	v, w, una := &f.veil, &f.veil.swallowed, f.board.una
 	if v.ack == una {
 		return false
 	}
+	f.renewLeastRTT(now)
 	v.ack, v.nudge, v.shut, w.stuck = una, 0, false, 0
 	if echo = w.timedOut && f.timestamps; echo {
 		// An echo from before the retransmission undoes the timeout (RFC 3522).

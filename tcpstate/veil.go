@@ -25,6 +25,7 @@ type veil struct {
 
 	swallowed swallowed
 	lag       *lag // only once losses have been shown
+	unpause   *unpause
 }
 
 func (v *veil) frozenFor(now time.Duration) time.Duration {
@@ -131,7 +132,7 @@ func (f *Flow) present(now time.Duration, s *packet.Segment, duplicate bool) {
 	if s.Ack() == f.board.una {
 		// The kernel takes no window from an old segment, such as another shim's probe, so a thaw needs an ACK of its own.
 		unheeded := v.frozen && v.ack == s.Ack() && s.Seq().Before(f.peer.seq)
-		if f.advance() && s.HasTimestamps() {
+		if f.advance(now) && s.HasTimestamps() {
 			s.SetTSEcr(f.peer.tsEcr)
 		}
 		edge := f.offer()
@@ -165,7 +166,7 @@ func (f *Flow) updateKernel(now time.Duration) {
 // remindKernel sends the kernel the current acknowledgement and window.
 func (f *Flow) remindKernel(now time.Duration) {
 	if !f.holding() {
-		f.advance()
+		f.advance(now)
 	}
 	f.offered(now, f.offer())
 	f.forge(f.veil.ack, f.veil.edge, nil)

@@ -235,6 +235,7 @@ func (p *pair) ToWire(pkt packet.Packet) { p.put(emulator.Near, pkt) }
 func (p *pair) Changed(t Transition)     { p.changes = append(p.changes, t) }
 func (p *pair) Socket() Socket           { return p.socket }
 func (p *pair) Orphaned() bool           { return false }
+func (p *pair) LeastRTT() time.Duration  { return 0 }
 
 func (p *pair) ToKernel(pkt packet.Packet) { p.show(pkt, p.near, p.far) }
 

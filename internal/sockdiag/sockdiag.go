@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"syscall"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -30,6 +31,9 @@ type diagRequest struct {
 
 const (
 	diagCongestion  = 4  // INET_DIAG_CONG
+	diagVegas       = 3  // INET_DIAG_VEGASINFO, which also asks for the next
+	diagBBR         = 16 // INET_DIAG_BBRINFO
+	bbrLeastRTTAt   = 8  // in struct tcp_bbr_info
 	diagMessageLen  = 72 // struct inet_diag_msg
 	diagStateAt     = 1
 	diagInterfaceAt = 40
@@ -73,8 +77,9 @@ func (t *Table) Close() error {
 // Socket is what the kernel says about a connection.
 type Socket struct {
 	Congestion string
-	BoundTo    int  // an interface's index, or zero
-	Orphan     bool // its program has closed it
+	BoundTo    int           // an interface's index, or zero
+	Orphan     bool          // its program has closed it
+	LeastRTT   time.Duration // BBR's, or zero
 }
 
 // Lookup finds a connection that uses an interface.
@@ -87,8 +92,11 @@ func (t *Table) Lookup(key packet.Key, iface int) (Socket, error) {
 	socket := Socket{BoundTo: int(field(diagInterfaceAt)), Orphan: field(diagInodeAt) == 0}
 	attrs, _ := nl.ParseRouteAttr(reply[diagMessageLen:])
 	for _, a := range attrs {
-		if a.Attr.Type == diagCongestion {
+		switch {
+		case a.Attr.Type == diagCongestion:
 			socket.Congestion = unix.ByteSliceToString(a.Value)
+		case a.Attr.Type == diagBBR && len(a.Value) >= bbrLeastRTTAt+4:
+			socket.LeastRTT = time.Duration(binary.NativeEndian.Uint32(a.Value[bbrLeastRTTAt:])) * time.Microsecond
 		}
 	}
 	return socket, nil
@@ -99,7 +107,7 @@ func (t *Table) ask(key packet.Key, iface int) ([]byte, error) {
 		return nil, ErrUnsupported
 	}
 	req := diagRequest{
-		Family: unix.AF_INET6, Protocol: unix.IPPROTO_TCP, Extensions: 1 << (diagCongestion - 1),
+		Family: unix.AF_INET6, Protocol: unix.IPPROTO_TCP, Extensions: 1<<(diagCongestion-1) | 1<<(diagVegas-1),
 		States: ^uint32(0), Interface: uint32(iface), Cookie: ^uint64(0),
 	}
 	req.Header = unix.NlMsghdr{Len: uint32(binary.Size(req)), Type: unix.SOCK_DIAG_BY_FAMILY, Flags: unix.NLM_F_REQUEST}
