@@ -222,6 +222,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		}
 	case cruiseLaw:
 		a.cruise.acked(f, now, p)
+		a.frailty.acked(f, p)
 		a.frailty.review(f, now, &a.cruise)
 		if !f.losses.lossy && !a.frailty.holds() && a.cruise.phase != searching && a.cruise.phase != draining {
 			a.law, a.pipe, a.spilling = cubicLaw, a.cruise.drain.pipe, true
@@ -285,8 +286,11 @@ func (a *adaptive) overdue(f *Flow, now time.Duration) {
 }
 
 // waiting probes less once a relay has promised to tell, but goes on in case its notice is lost.
-func (*adaptive) waiting(f *Flow, _ time.Duration) wait {
-	w := wait{resumes: true, bridges: f.meter.sampled && pipeSegments(f) >= narrowPipe, probeAfter: crowdedInterval(f)}
+func (a *adaptive) waiting(f *Flow, _ time.Duration) wait {
+	w := wait{resumes: true, bridges: f.meter.sampled && pipeSegments(f) >= narrowPipe}
+	if a.controls != nil {
+		w.probeAfter = a.frailty.crowd.probeInterval(f)
+	}
 	if f.reason == reasonRouteFailed {
 		w.probeAfter = max(w.probeAfter, unknownRateInterval)
 	}
@@ -335,9 +339,11 @@ func (a *adaptive) stance(f *Flow) stance {
 			s.exposure = shown
 		}
 		s.pairs = f.surge().pairs.leaders.value() > pairLoss && !a.cruise.limits.shortQueue(f) && s.window >= pairEvery*f.segment
-		s.coasts = a.cruise.coasts(f)
+		if a.cruise.coasts(f) {
+			s.coasts = halfAWindow
+		}
 		s.batchesAcks = a.socket == LossBased && int32(f.meter.rounds)-a.chargedAt < growthRounds
-		a.frailty.restrain(&s)
+		a.frailty.restrain(f, &s)
 	}
 	s.frail = s.frail || smothering(f)
 	s.answersMarks = true

@@ -74,8 +74,8 @@ func TestHandsBackWhenLossEnds(t *testing.T) {
 	}
 }
 
-// crowd runs flows that start a second apart, and returns their goodputs after that.
-func crowd(w *world, flows int) (each []float64, sum float64) {
+// staggered runs flows that start a second apart, and returns their goodputs after that.
+func staggered(w *world, flows int) (each []float64, sum float64) {
 	for range flows {
 		w.connect(allOptions, endless, 0, false)
 		w.run(w.now + time.Second)
@@ -87,7 +87,7 @@ func TestSiblingsDoNotContestEachOther(t *testing.T) {
 	for _, queue := range []time.Duration{25 * ms, 250 * ms} {
 		w := newWorld(t, chain(emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: queue}, 0.05))
 		w.dest = &Destination{}
-		if each, sum := crowd(w, 10); slices.Min(each) < sum/20 || w.dropped() > 0.04 {
+		if each, sum := staggered(w, 10); slices.Min(each) < sum/20 || w.dropped() > 0.04 {
 			t.Errorf("queue %v: %.2f Mb/s, %.3f dropped", queue, each, w.dropped())
 		}
 	}

@@ -121,7 +121,7 @@ func (f *Flow) Deadline() time.Duration {
 	case f.opening != nil:
 		return f.opening.deadline()
 	case f.state == Disconnected:
-		return min(f.partition.deadline(), f.partnerDeadline())
+		return min(f.partition.deadline(), f.paceAt, f.partnerDeadline())
 	}
 	return min(f.board.checkAt, f.tail.at, f.paceAt, f.idleAt, f.partnerDeadline())
 }

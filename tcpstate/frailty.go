@@ -13,6 +13,12 @@ type frailty struct {
 	// queued says that more than the least window has lately only made a queue. A break then holds it there until leastTill.
 	queued    bool
 	leastTill time.Duration
+
+	crowd crowd
+	// before is the window at the last break, until the first answer after it.
+	before int
+	// oneWay counts down the breaks since one that stopped only the ACKs.
+	oneWay int
 }
 
 const (
@@ -20,42 +26,9 @@ const (
 	leastTime = 10 * time.Second
 	// A narrow path holds fewer than so many segments with no queue.
 	narrowPipe = 4
+	// oneWayBreaks is how many breaks one that stopped only the ACKs is remembered for.
+	oneWayBreaks = 8
 )
-
-// spells are the times between breaks of the path to one address.
-type spells struct {
-	bytes  int64   // delivered in this one
-	usual  float32 // segments delivered in recent ones; zero before the first break
-	broken bool
-}
-
-// fairSpell is the fewest segments that make a restart worth its cost to the neighbours.
-const fairSpell = 48
-
-// end counts a break once, however many busy flows meet it. One break alone says nothing of a crowd.
-func (s *spells) end(segment int) {
-	switch segments := min(1+float32(s.bytes)/float32(segment), 4*fairSpell); {
-	case s.broken:
-	case s.usual == 0:
-		*s = spells{usual: max(segments, fairSpell), broken: true}
-	default:
-		*s = spells{usual: (s.usual + segments) / 2, broken: true}
-	}
-}
-
-// busy reports whether the flow has more to deliver than a narrow path holds.
-func (f *Flow) busy() bool { return f.kernel.seq.Sub(f.board.una) >= narrowPipe*f.maxSegment }
-
-// crowdedInterval returns the least time between a busy flow's probes. One that gets little
-// through between break after break is on a crowded channel, where its probes break others' links.
-func crowdedInterval(f *Flow) time.Duration {
-	const longest = 4 * time.Second
-	if !f.busy() || f.dest.spells.usual == 0 {
-		return 0
-	}
-	shortfall := float64(fairSpell / f.dest.spells.usual)
-	return min(time.Duration(float64(f.meter.smoothed)*(shortfall*shortfall-1)), longest)
-}
 
 // pipeSegments returns what the path holds of the flow at its least RTT.
 func pipeSegments(f *Flow) float64 {
@@ -80,7 +53,17 @@ func (r *frailty) broke(f *Flow, now time.Duration) {
 	if r.holds() && r.queued && f.meter.smoothed < leastTime/16 {
 		r.leastTill = now + leastTime
 	}
+	r.before, r.oneWay = r.window, max(0, r.oneWay-1)
 	r.until, r.window, r.queued = now+frailTime, leastWindow*f.maxSegment, false
+}
+
+// acked looks at the first answer after a break. If it covers more than the window, data was arriving all along.
+func (r *frailty) acked(f *Flow, p progress) {
+	if r.before > 0 && p.advanced && p.bytes > r.before {
+		r.oneWay = oneWayBreaks
+	}
+	r.before = 0
+	r.crowd.sample(f.meter.latest)
 }
 
 func (r *frailty) holds() bool { return r.window > 0 }
@@ -102,10 +85,13 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 	}
 }
 
-// restrain leaves the timing to the ACKs.
-func (r *frailty) restrain(s *stance) {
+// restrain leaves the timing to the ACKs. Only a flow that has the channel to itself risks sending without them.
+func (r *frailty) restrain(f *Flow, s *stance) {
 	if r.holds() {
 		s.window, s.frail = min(s.window, r.window), true
-		s.rate, s.pairs, s.coasts = 0, false, false
+		s.rate, s.pairs, s.coasts = 0, false, noCoasting
+		if r.oneWay > 0 && r.crowd.level() < 0.5 {
+			s.coasts, s.backlog = throughSilence, max(s.backlog, f.silentBytes())
+		}
 	}
 }

@@ -21,14 +21,7 @@ func (f *Flow) kernelSent(now time.Duration, s *packet.Segment) {
 	}
 	f.peer.seq = seq.Max(f.peer.seq, s.Ack())
 	f.ecn.Sent(s)
-	if f.stance.unpauses && f.sack && s.HasTimestamps() {
-		if f.veil.unpause == nil {
-			f.veil.unpause = &unpause{renewedAt: now - renewAfter, lookedAt: now - renewAfter}
-		}
-		f.veil.unpause.heard(now, s.TSVal())
-	} else {
-		f.veil.unpause = nil
-	}
+	f.watchClock(now, s)
 	if now >= f.partition.answerFrom {
 		f.partition.noRoute = false // the kernel has found one that the lookup did not
 	}

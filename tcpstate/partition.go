@@ -18,6 +18,7 @@ type partition struct {
 	frozen     bool
 	expired    bool // it has outlasted MaxFreeze
 	noRoute    bool
+	reported   bool  // by a router or by the host, so it is the data's route that broke
 	brief      bool  // the last one was shorter than a round trip
 	eager      uint8 // probes that need not wait for their turn
 }
@@ -65,6 +66,7 @@ func (f *Flow) Signal(now time.Duration, s icmpwatch.Signal) {
 	case s.Kind == icmpwatch.TooBig:
 		f.recut(s.MTU)
 	case f.state == Disconnected:
+		f.partition.reported = f.partition.reported || s.Kind != icmpwatch.Quench
 	case s.Kind == icmpwatch.Quench:
 		f.policy.congestion(f, now, reasonQuench)
 	case f.tail.givenUp:
@@ -104,7 +106,7 @@ func (f *Flow) RouteChanged(now time.Duration, routed bool) {
 	if f.end != "" || f.opening != nil || routed != f.partition.noRoute {
 		return
 	}
-	f.partition.noRoute = !routed
+	f.partition.noRoute, f.partition.reported = !routed, true
 	if routed {
 		f.PathAnswered(now)
 	} else if f.state != Disconnected {
@@ -136,7 +138,7 @@ func (f *Flow) disconnect(now time.Duration, why Reason) {
 		f.dest.spells.end(f.maxSegment)
 	}
 	p.probeAt = f.takeProbeTurn(now)
-	if why != reasonSilence {
+	if p.reported = why != reasonSilence; p.reported {
 		p.answerFrom += f.meter.smoothed
 	}
 	// Under a zero window, each timeout overwrites what the kernel could undo,
@@ -166,7 +168,7 @@ func (f *Flow) takeProbeTurn(now time.Duration) time.Duration {
 
 func (f *Flow) partitionTick(now time.Duration) {
 	p := &f.partition
-	if now >= p.probeAt {
+	if f.transmit(now); now >= p.probeAt {
 		if !p.noRoute {
 			f.probePath(now)
 		}

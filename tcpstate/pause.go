@@ -3,6 +3,7 @@ package tcpstate
 import (
 	"time"
 
+	"atcp/internal/packet"
 	"atcp/internal/seq"
 )
 
@@ -29,6 +30,19 @@ const (
 	lookEvery  = time.Second
 	tick       = time.Millisecond
 )
+
+// watchClock keeps an unpause for as long as the stance wants one.
+func (f *Flow) watchClock(now time.Duration, s *packet.Segment) {
+	v := &f.veil
+	if !f.stance.unpauses || !f.sack || !s.HasTimestamps() {
+		v.unpause = nil
+		return
+	}
+	if v.unpause == nil {
+		v.unpause = &unpause{renewedAt: now - renewAfter, lookedAt: now - renewAfter}
+	}
+	v.unpause.heard(now, s.TSVal())
+}
 
 // heard reads the clock from a segment of the kernel's.
 func (u *unpause) heard(now time.Duration, stamp seq.Num) {

@@ -112,16 +112,25 @@ const (
 	delegated                 // it sees and repairs them
 )
 
+// coasting is how far a flow keeps its rate, beyond its window, while ACKs pause.
+type coasting uint8
+
+const (
+	noCoasting     coasting = iota
+	halfAWindow             // some of them may have been lost
+	throughSilence          // their route may have broken, and not the data's
+)
+
 // stance is what a policy wants of the machinery.
 type stance struct {
 	exposure     exposure
-	freeze       bool  // show the kernel a zero window
-	answersMarks bool  // hide ECE from the kernel
-	batchesAcks  bool  // give the kernel few, large acknowledgements
-	lags         bool  // keep the history that shown needs
-	unpauses     bool  // spare BBR its pauses
-	doubles      bool  // send each repair twice
-	coasts       bool  // go a little beyond the window while ACKs pause
+	freeze       bool // show the kernel a zero window
+	answersMarks bool // hide ECE from the kernel
+	batchesAcks  bool // give the kernel few, large acknowledgements
+	lags         bool // keep the history that shown needs
+	unpauses     bool // spare BBR its pauses
+	doubles      bool // send each repair twice
+	coasts       coasting
 	pairs        bool  // now and then, send a segment right behind another
 	frail        bool  // every packet may break the path, so a silence is met with few
 	patient      bool  // only time proves a loss, however many later segments arrive

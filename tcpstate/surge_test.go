@@ -23,7 +23,7 @@ func TestFlowsFromSeparateHostsBackOffASharedPolicer(t *testing.T) {
 	links := chain(emulator.Link{Rate: 20e6, Delay: 25 * ms}, 0)
 	links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 6e6, 40000
 	w := newWorld(t, links)
-	if _, sum := crowd(w, 3); w.dropped() > 0.2 || sum < 5 {
+	if _, sum := staggered(w, 3); w.dropped() > 0.2 || sum < 5 {
 		t.Errorf("%.3f dropped, %.2f Mb/s", w.dropped(), sum)
 	}
 }
@@ -54,7 +54,7 @@ func TestSiblingsBackOffAPolicerTogether(t *testing.T) {
 		links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 6e6, 40000
 		w := newWorld(t, links)
 		w.dest = &Destination{}
-		if each, sum := crowd(w, 5); w.dropped() > 0.1 || sum < 5 || slices.Min(each) < sum/10 {
+		if each, sum := staggered(w, 5); w.dropped() > 0.1 || sum < 5 || slices.Min(each) < sum/10 {
 			t.Errorf("at loss %v: %.3f dropped, %.2f Mb/s", loss, w.dropped(), each)
 		}
 	}

@@ -57,7 +57,7 @@ func (f *Flow) room(now time.Duration) int {
 		// back, it would be overtaken by the kernel's repairs and taken for lost.
 		room += f.stance.window / 2
 	}
-	if room <= 0 && f.stance.coasts {
+	if room <= 0 && f.stance.coasts != noCoasting {
 		room = f.coast(now, room)
 	}
 	if f.stance.rate == 0 || room <= 0 {
@@ -78,7 +78,11 @@ func (f *Flow) room(now time.Duration) int {
 // paused. They may have been lost, and the link would idle until the next.
 func (f *Flow) coast(now time.Duration, room int) int {
 	const pause = 4 // segments
-	if -room >= f.stance.window/2 || f.meter.load == 0 {
+	most := f.stance.window / 2
+	if f.stance.coasts == throughSilence {
+		most = f.silentBytes()
+	}
+	if -room >= most || f.meter.load == 0 {
 		return room
 	}
 	due := f.tail.quietSince + max(segmentsTime(f, pause, f.meter.load), 2*paceSlack) + time.Duration(float64(-room)/f.meter.load*1e9)
@@ -87,6 +91,14 @@ func (f *Flow) coast(now time.Duration, room int) int {
 		return room
 	}
 	return 1
+}
+
+// silentBytes returns what the flow would send in the longest silence that it coasts through.
+func (f *Flow) silentBytes() int { return int(f.meter.load * silentTime.Seconds()) }
+
+// halted reports whether a partition has stopped all data.
+func (f *Flow) halted() bool {
+	return f.state == Disconnected && (f.stance.coasts != throughSilence || f.partition.reported || f.board.flight < f.stance.window)
 }
 
 // credit is how much unused sending time is kept.
@@ -125,7 +137,7 @@ func (f *Flow) mayForward(now time.Duration, s *packet.Segment) bool {
 // transmit sends repairs and then the backlog, as far as the stance allows.
 func (f *Flow) transmit(now time.Duration) {
 	f.paceAt = Never
-	for before := f.board.serial; f.state != Disconnected; {
+	for before := f.board.serial; !f.halted(); {
 		repairing := f.owesRepair()
 		if !repairing && f.sendable() == 0 {
 			return

@@ -12,9 +12,9 @@ import (
 // shim later shows it that they were needless.
 type swallowed struct {
 	// The first one of the head: a timeout.
-	timedOut   bool
 	timeoutEnd seq.Num
 	timeoutTS  seq.Num
+	timedOut   bool
 	// One of the tail: a tail-loss probe.
 	probed   bool
 	probeEnd seq.Num
@@ -22,8 +22,8 @@ type swallowed struct {
 	hasty   int32
 	hastyAt seq.Num
 	// How often in a row it resent one segment that is not the head.
-	stuckAt seq.Num
 	stuck   uint8
+	stuckAt seq.Num
 }
 
 func (w *swallowed) pending() bool { return w.timedOut || w.probed }

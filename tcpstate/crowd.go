@@ -1,0 +1,59 @@
+package tcpstate
+
+import "time"
+
+// spells are the times between breaks of the path to one address.
+type spells struct {
+	bytes  int64   // delivered in this one
+	usual  float32 // segments delivered in recent ones; zero before the first break
+	broken bool
+}
+
+// fairSpell is the fewest segments that make a restart worth its cost to a crowd.
+const fairSpell = 128
+
+// end counts a break once, however many busy flows meet it. One break alone says nothing of a crowd.
+func (s *spells) end(segment int) {
+	switch segments := min(1+float32(s.bytes)/float32(segment), 2*fairSpell); {
+	case s.broken:
+	case s.usual == 0:
+		*s = spells{usual: max(segments, fairSpell), broken: true}
+	default:
+		*s = spells{usual: (s.usual + segments) / 2, broken: true}
+	}
+}
+
+// busy reports whether the flow has more to deliver than a narrow path holds.
+func (f *Flow) busy() bool { return f.kernel.seq.Sub(f.board.una) >= narrowPipe*f.maxSegment }
+
+// crowd tells whether other flows share the channel. A flow alone on it meets
+// nearly the same RTT each time, and their frames scatter it.
+type crowd struct {
+	steady float64 // the share of recent RTTs that were close to the one before
+	last   time.Duration
+}
+
+func (c *crowd) sample(rtt time.Duration) {
+	if rtt == c.last {
+		return
+	}
+	const memory = 32 // samples
+	if c.steady -= c.steady / memory; (rtt - c.last).Abs() < rtt/16 {
+		c.steady += 1.0 / memory
+	}
+	c.last = rtt
+}
+
+// level is 0 while half the RTTs are steady, and rises to 1 when a quarter are.
+func (c *crowd) level() float64 { return min(1, max(0, 2-4*c.steady)) }
+
+// probeInterval returns the least time between a busy flow's probes. Where it gets little
+// through between break after break, its probes and restarts break the crowd's links.
+func (c *crowd) probeInterval(f *Flow) time.Duration {
+	const longest = 4 * time.Second
+	if !f.busy() || f.dest.spells.usual == 0 {
+		return 0
+	}
+	shortfall := c.level() * fairSpell / float64(f.dest.spells.usual)
+	return min(time.Duration(float64(f.meter.smoothed)*(shortfall*shortfall-1)), longest)
+}
