@@ -108,7 +108,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.slowAsTCP(f, now, reasonQueueLoss, o.serial > a.reduction.serial)
 	}
 	if a.law == cruiseLaw {
-		a.cruise.settled(f, o)
+		a.cruise.settled(f, now, o)
 		if o.lost && o.serial > a.shadowCut {
 			a.cutShadow(f, now)
 		}

@@ -118,7 +118,10 @@ func (c *cruise) pace(f *Flow) float64 {
 	return gain * c.limit() / f.meter.base().Seconds()
 }
 
-func (c *cruise) settled(f *Flow, o outcome) {
+func (c *cruise) settled(f *Flow, now time.Duration, o outcome) {
+	if c.phase == searching && f.dest.restart.crowded(f, now) {
+		c.beginDrain(f, byDelay)
+	}
 	if m := &f.meter; c.phase == searching && !o.lost && (m.limited() || m.latest < m.base()+m.noise()) {
 		grown := c.window + float64(o.size)/(1-f.surge().base())
 		if m.latest > m.base()+m.noise() {

@@ -67,6 +67,7 @@ type Destination struct {
 	filled    bool
 	nextProbe time.Duration
 	spells    spells
+	restart   restart
 	losses    *surge // nil until there is one
 	// total is what all the flows deliver together, in bytes a second, now and at best.
 	total struct {

@@ -198,6 +198,7 @@ func (f *Flow) reconnect(now time.Duration, why Reason) {
 		f.tail.progressed(now, f)
 		return
 	}
+	f.dest.restart.join(f, now-length, now)
 	f.partition.answerFrom = now - length + f.meter.smoothed*3/2
 	f.board.loseAll(func(r *record) bool { return r.fate == inFlight })
 	f.meter.forgetPath()

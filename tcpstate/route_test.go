@@ -66,6 +66,30 @@ func TestARestartOnASlowerRouteDropsNothing(t *testing.T) {
 	}
 }
 
+func TestManyFlowsRestartAsOne(t *testing.T) {
+	for _, flows := range []int{5, 10} {
+		links := emulator.Reference(0.05)
+		w := newWorld(t, links)
+		w.dest = &Destination{}
+		for range flows {
+			w.connect(allOptions, endless, 0, false)
+		}
+		w.run(3 * time.Second)
+		w.partition(2, emulator.Silent)
+		w.run(6 * time.Second)
+		links[1].Up.Rate /= 4
+		w.setHop(1, links[1])
+		w.partition(2, emulator.Connected)
+		before := w.path.Stats(0).QueueDrops
+		for _, p := range w.pairs {
+			p.flow.PathAnswered(w.now)
+		}
+		if _, mbps := w.goodput(2 * time.Second); w.path.Stats(0).QueueDrops > before || mbps < 1.8 {
+			t.Errorf("%d flows: %d drops, %.2f Mb/s", flows, w.path.Stats(0).QueueDrops-before, mbps)
+		}
+	}
+}
+
 // The delay stands for other flows' queue, which was empty just after the break.
 func TestOthersDelayDoesNotMakeAPathNarrow(t *testing.T) {
 	links := chain(emulator.Link{Rate: 1e6, HalfDuplex: true, Queue: 200 * ms}, 0)
