@@ -299,7 +299,7 @@ func (a *adaptive) waiting(f *Flow, _ time.Duration) wait {
 
 func (a *adaptive) reconnected(f *Flow, now time.Duration) {
 	a.delegating, a.restarting, a.recover = false, true, f.board.una
-	a.takeCharge(f, float64(leastWindow*f.maxSegment))
+	a.takeCharge(f, float64(f.dest.restart.segments()*f.maxSegment))
 	if a.cubic = (cubic{}); f.partition.brief {
 		// To plain TCP it was one bout of loss, and a search from nothing would cost many round trips.
 		a.cruise.window = max(a.cruise.window, f.meter.load*f.meter.smoothed.Seconds()/2)

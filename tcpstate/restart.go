@@ -23,6 +23,14 @@ func (r *restart) join(f *Flow, since, now time.Duration) {
 	}
 }
 
+// segments returns the first window of the latest to join. The first few make up one flow's initial window.
+func (r *restart) segments() int {
+	if r.flows*leastWindow > initialWindow {
+		return 1
+	}
+	return leastWindow
+}
+
 // crowded takes a searching flow's RTT, and reports whether the flows together have filled the path.
 func (r *restart) crowded(f *Flow, now time.Duration) bool {
 	m := &f.meter

@@ -67,7 +67,7 @@ func TestARestartOnASlowerRouteDropsNothing(t *testing.T) {
 }
 
 func TestManyFlowsRestartAsOne(t *testing.T) {
-	for _, flows := range []int{5, 10} {
+	for _, flows := range []int{5, 20} {
 		links := emulator.Reference(0.05)
 		w := newWorld(t, links)
 		w.dest = &Destination{}
