@@ -61,7 +61,9 @@ type Host struct {
 type Destination struct {
 	rtt            time.Duration
 	lossy, relayed bool
-	route          uint8 // Route-control's number
+	// tailsLost says that a timeout's copy has been needed. A flow of lone segments meets no other sign of loss.
+	tailsLost bool
+	route     uint8 // Route-control's number
 	// rate is the best delivery rate seen, in bytes a second; filled says that it was the path's limit.
 	rate      float64
 	filled    bool

@@ -124,6 +124,7 @@ func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 		m.answered(now, r.offset)
 	}
 	f.tail.measured(timed, r.probed)
+	f.dest.tailsLost = f.dest.tailsLost || r.probed && !n.ambiguous()
 	f.tail.progressed(now, f)
 	f.board.learn(now, n, m, f.losses.lossy)
 	m.current.delivered += n.bytes

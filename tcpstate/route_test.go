@@ -122,3 +122,22 @@ func TestOnlyABriefBreakKeepsHalfTheWindow(t *testing.T) {
 		}
 	}
 }
+
+// A lone segment's timeout allows for a slow peer's delayed ACK, until the path has shown that it loses them.
+func TestLoneSegmentsLearnOfLoss(t *testing.T) {
+	l := newTimeline(t, Adaptive)
+	var waits []time.Duration
+	for i := range 3 {
+		l.send(i, i+1)
+		waits = append(waits, l.flow.Deadline()-l.now)
+		if i == 0 {
+			l.wait(lineRTT)
+		} else {
+			l.wait(waits[i] + lineRTT)
+		}
+		l.ack(0, i+1)
+	}
+	if l.out = nil; waits[1] < lineRTT+200*ms || waits[2] != waits[1]-160*ms {
+		t.Errorf("the timeouts were %v", waits)
+	}
+}

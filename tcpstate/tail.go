@@ -40,9 +40,12 @@ func (f *Flow) timeout() time.Duration {
 	}
 	if f.board.flight <= f.segment {
 		// A lone segment's ACK is delayed: by 40 ms on Linux, by 200 ms elsewhere.
-		if wait += 45 * time.Millisecond; !f.dest.lossy {
+		if wait += 45 * time.Millisecond; !f.dest.lossy && !f.dest.tailsLost {
 			wait += 160 * time.Millisecond
 		}
+	}
+	if f.tail.doubt > 0 && f.dest.tailsLost && !f.busy() {
+		return wait << (f.tail.doubt - 1) // one more loss is likelier than a longer route, and a copy costs little
 	}
 	return wait << f.tail.doubt
 }
