@@ -141,7 +141,8 @@ func (c *cruise) marked(f *Flow) {
 func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 	m := &f.meter
 	// A search's window can stay ahead of a pacing kernel that has long filled the queue.
-	pressing := m.limited() || c.phase == searching && m.busiest() > 2*initialWindow*f.segment
+	grown := m.busiest() > 2*initialWindow*f.segment || m.busiest() > initialWindow*f.segment && m.last.least-m.base() > c.target(f)
+	pressing := m.limited() || c.phase == searching && grown
 	if c.phase != draining && !(c.holding() && c.floor > c.window) && pressing && c.queued(f) {
 		c.beginDrain(f, byDelay)
 		return

@@ -14,9 +14,12 @@ type drain struct {
 	trust       int           // counts down from the last that left no queue
 	immovable   int           // drains in a row that left a long delay as it was
 	// trims counts the drains in a row, this one included, that stay above the pipe.
-	trims int
-	clean int     // drains in a row that left no queue
-	best  float64 // the flow's highest recent rate
+	trims  int
+	halved bool // it goes to half the pipe
+	// jitter is the delay that the last drain under the pipe left on a jittery path.
+	jitter time.Duration
+	clean  int     // drains in a row that left no queue
+	best   float64 // the flow's highest recent rate
 }
 
 type drainCause uint8
@@ -67,11 +70,12 @@ func (c *cruise) beginDrain(f *Flow, cause drainCause) {
 	if d.trims++; !c.trueBase || !alone || c.contest.grudge > 0 || cause == bySurge || d.trims > mostTrims {
 		d.trims = 0
 	}
+	d.halved = false
 	switch {
 	case d.trims > 0:
-		depth, d.pipe = 1, min(d.window, d.pipe*(1+float64(c.target(f))/float64(m.base())/4))
+		depth, d.pipe = 1, min(d.window, d.pipe*(1+float64(c.target(f)/4+d.jitter)/float64(m.base())))
 	case !c.trueBase && !c.contest.on && d.pipe > float64(2*queuedSegments*f.segment):
-		depth = 0.5 // the base may include other flows' queue, and only a deep drain can tell
+		depth, d.halved = 0.5, true // the base may include other flows' queue, and only a deep drain can tell
 	case cause == bySurge:
 		depth = 0.7
 	}
@@ -116,9 +120,16 @@ func (c *cruise) refill(f *Flow) {
 func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 	m, d := &f.meter, &c.drain
 	c.phase, c.rounds = climbing, 0
+	if d.trims > 0 {
+		queue = max(0, queue-d.jitter)
+	}
 	// A standing queue would not land on the same RTT twice.
 	standing, doubt := queue > allowance(f)/2, max(d.base/16, m.variation)
 	c.trueBase = m.last.mean > d.base-doubt && (m.last.mean < d.base+doubt || d.clean >= cleanDrains && !standing)
+	// RTTs that scatter above the base on a half-idle link are jitter, which one lucky round has kept out of the base.
+	m.scattered = m.scattered || d.halved && !standing && m.last.mean >= d.base && m.last.mean-m.last.least >= m.noise()
+	jitter := !standing && m.jittery()
+	c.trueBase = c.trueBase || jitter
 	if standing || m.last.mean < d.base-doubt {
 		d.clean = 0
 	} else if c.trueBase {
@@ -131,10 +142,10 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 		c.contest = contest{}
 		return
 	}
-	if !standing && d.trims == 0 && d.cause == byDelay && m.jittery() {
+	if jitter && d.trims == 0 && d.cause == byDelay {
 		// Jitter that keeps packets in order grows with the load, and the pipe must cover it.
 		c.resize(f, d.pipe*float64(m.base()+queue)/float64(d.base))
-		c.trueBase = true
+		d.jitter = queue
 	}
 	// A queue that fell further than this flow alone could lower it has been drained by others too.
 	c.window = max(c.window, c.contest.judge(standing && queue > d.queue*2/5 && !f.amongSiblings()))

@@ -10,6 +10,7 @@ type meter struct {
 	handshake           time.Duration
 	sampled             bool // by data, not only by the handshake
 	afresh              bool // the next sample replaces the estimate
+	scattered           bool // a drain has shown jitter that the base does not
 	// unqueued is the most that was in flight when a segment met the least RTT.
 	unqueued int32
 
@@ -96,7 +97,7 @@ func (m *meter) base() time.Duration {
 }
 
 // jittery reports whether RTTs scatter widely even with no queue.
-func (m *meter) jittery() bool { return m.base() > m.floor()+m.floor()/8 }
+func (m *meter) jittery() bool { return m.scattered || m.base() > m.floor()+m.floor()/8 }
 
 // bursty reports whether the flow is young, and the queue was empty, or nearly so beside the RTT, for part of this round.
 func (m *meter) bursty() bool {
@@ -118,7 +119,7 @@ func (m *meter) peak() time.Duration { return -m.top.value() }
 
 // forgetPath drops what no longer holds after a change of route or of segment size.
 func (m *meter) forgetPath() {
-	m.least, m.quiet, m.top, m.unqueued = extreme{}, extreme{}, extreme{}, 0
+	m.least, m.quiet, m.top, m.unqueued, m.scattered = extreme{}, extreme{}, extreme{}, 0, false
 }
 
 // memory is how long the least RTT is trusted: long enough to span the fill
