@@ -166,14 +166,18 @@ func TestABreakDoesNotHoldBackAWidePath(t *testing.T) {
 
 func TestRepeatedBreaksHoldBackOnlyANarrowPath(t *testing.T) {
 	for name, c := range map[string]struct {
-		link emulator.Link
-		held bool
+		channel *emulator.Channel
+		link    emulator.Link
+		held    bool
 	}{
-		"narrow": {emulator.Link{Rate: 1e6, HalfDuplex: true, QueuePackets: 10}, true},
-		"wide":   {emulator.Link{Rate: 10e6, Delay: 40 * ms, Queue: 200 * ms}, false},
+		"narrow":                {new(emulator.DefaultChannel(nil)), emulator.Link{Rate: 1e6, QueuePackets: 10}, true},
+		"a segment on each hop": {nil, emulator.Link{Rate: 1e6, Delay: ms, QueuePackets: 10}, false},
+		"wide":                  {nil, emulator.Link{Rate: 10e6, Delay: 40 * ms, Queue: 200 * ms}, false},
 	} {
 		for _, gap := range []time.Duration{600 * ms, time.Second, 3 * time.Second} {
-			w := newWorld(t, emulator.Chain(3, c.link, 0))
+			topology := emulator.Line(emulator.Chain(3, c.link, 0))
+			topology.Channel = c.channel
+			w := newWorldOn(t, topology, 1, Adaptive)
 			p := w.connect(allOptions, endless, 0, false)
 			for range 3 {
 				w.run(w.now + gap)

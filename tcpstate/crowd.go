@@ -34,9 +34,6 @@ type crowd struct {
 }
 
 func (c *crowd) sample(rtt time.Duration) {
-	if rtt == c.last {
-		return
-	}
 	const memory = 32 // samples
 	if c.steady -= c.steady / memory; (rtt - c.last).Abs() < rtt/16 {
 		c.steady += 1.0 / memory

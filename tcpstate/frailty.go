@@ -62,8 +62,9 @@ func (r *frailty) acked(f *Flow, p progress) {
 	if r.before > 0 && p.advanced && p.bytes > r.before {
 		r.oneWay = oneWayBreaks
 	}
-	r.before = 0
-	r.crowd.sample(f.meter.latest)
+	if r.before = 0; p.timed {
+		r.crowd.sample(f.meter.latest)
+	}
 }
 
 func (r *frailty) holds() bool { return r.window > 0 }
@@ -77,7 +78,8 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 		return
 	}
 	if pipe := pipeSegments(f); pipe < narrowPipe {
-		r.queued = r.queued || f.meter.limited() && float64(f.meter.busiest()) > 1.5*pipe*float64(f.maxSegment)
+		// Hops that each hold a segment make a pipe which the least window would not fill.
+		r.queued = pipe < leastWindow+0.5 && (r.queued || f.meter.limited() && float64(f.meter.busiest()) > 1.5*pipe*float64(f.maxSegment))
 		if r.window = leastWindow * f.maxSegment; now >= r.leastTill {
 			r.window = max(leastWindow, int(2*pipe+0.5)) * f.maxSegment
 		}

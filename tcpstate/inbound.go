@@ -41,7 +41,10 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 
 	n := f.score(now, s, advanced, duplicate)
 	f.host.reported = f.host.reported[:0]
-	roundOver := n.bytes > 0 && f.measure(now, &n)
+	var timed, roundOver bool
+	if n.bytes > 0 {
+		timed, roundOver = f.measure(now, &n)
+	}
 	if advanced {
 		f.veil.duplicates = 0
 	} else if duplicate {
@@ -50,7 +53,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	if f.state != Disconnected {
 		f.settle(now)
 		f.policy.acked(f, now, progress{
-			bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, roundOver: roundOver, reordered: n.ambiguous(),
+			bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, timed: timed, roundOver: roundOver, reordered: n.ambiguous(),
 			newest: sent{n.newest.serial, n.newest.Start, n.newest.resent},
 		})
 		if marked && n.bytes > 0 { // an overtaken ACK may still echo a mark that has been answered
@@ -112,15 +115,15 @@ func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate b
 	return n
 }
 
-// measure learns from delivered data, and reports whether that ended a round.
-func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
+// measure learns from delivered data, and reports whether that gave an RTT, and whether it ended a round.
+func (f *Flow) measure(now time.Duration, n *news) (timed, roundOver bool) {
 	m, r := &f.meter, &n.newest
-	timed := !n.ambiguous() && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt &&
+	timed = !n.ambiguous() && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt &&
 		(!r.resent || now >= f.partition.answerFrom)
 	if timed {
 		// An earlier copy may have drawn the answer, so an answer that is too quick says nothing of the floor.
 		rtt := now - r.sentAt
-		m.sample(now, rtt, int(r.flight), r.Len() >= f.segment/4 && (!r.resent || rtt >= m.quickest()))
+		m.sample(now, rtt, int(r.flight), m.typical(r.Len(), f.segment) && (!r.resent || rtt >= m.quickest()))
 		m.answered(now, r.offset)
 	}
 	f.tail.measured(timed, r.probed)
@@ -130,7 +133,7 @@ func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 	m.current.delivered += n.bytes
 	f.countDelivered(now, n.bytes)
 	if f.board.newest <= m.current.serial {
-		return false
+		return timed, false
 	}
 	f.dest.rate = max(f.dest.rate*0.99, m.endRound(now, f.board.serial))
 	f.dest.rtt = m.smoothed
@@ -138,7 +141,7 @@ func (f *Flow) measure(now time.Duration, n *news) (roundOver bool) {
 	f.dest.filled = f.dest.filled || m.last.limited || m.last.mean > m.base()*5/4
 	f.board.forget()
 	f.losses.roundEnded()
-	return true
+	return timed, true
 }
 
 // settle tells the classifier and the policy of every outcome known by now.

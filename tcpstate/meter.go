@@ -8,9 +8,10 @@ type meter struct {
 	smoothed, variation time.Duration // RFC 6298
 	latest              time.Duration
 	handshake           time.Duration
-	sampled             bool // by data, not only by the handshake
-	afresh              bool // the next sample replaces the estimate
-	scattered           bool // a drain has shown jitter that the base does not
+	sampled             bool  // by data, not only by the handshake
+	afresh              bool  // the next sample replaces the estimate
+	scattered           bool  // a drain has shown jitter that the base does not
+	shortRun            uint8 // samples since one of a full-size segment
 	// unqueued is the most that was in flight when a segment met the least RTT.
 	unqueued int32
 
@@ -126,8 +127,18 @@ func (m *meter) forgetPath() {
 // and drain of a deep queue.
 func (m *meter) memory() time.Duration { return max(time.Minute, 64*m.smoothed) }
 
-// sample takes one RTT. Short segments cross a slow link faster, so only
-// typical ones say what the least RTT is.
+// typical reports whether a segment of this size says what the least RTT is. A short one
+// crosses a slow link faster, so it counts only if the flow has been sending nothing longer.
+func (m *meter) typical(size, full int) bool {
+	const usualRun = 4
+	if m.shortRun = min(m.shortRun+1, usualRun); size >= full*15/16 {
+		m.shortRun = 0
+		return true
+	}
+	return size >= full/4 && (m.shortRun == usualRun || !m.sampled)
+}
+
+// sample takes one RTT.
 func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
 	rtt = max(rtt, time.Microsecond)
 	load := float64(flight) / rtt.Seconds()

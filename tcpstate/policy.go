@@ -91,6 +91,7 @@ type progress struct {
 	bytes      int  // newly delivered
 	advanced   bool // una moved
 	duplicates int  // duplicate ACKs since it last did
+	timed      bool // it gave the meter a sample
 	roundOver  bool
 	reordered  bool // a segment taken for lost has turned up
 	newest     sent // of the segments that it delivered

@@ -141,3 +141,19 @@ func TestLoneSegmentsLearnOfLoss(t *testing.T) {
 		t.Errorf("the timeouts were %v", waits)
 	}
 }
+
+func TestJitterIsNoQueue(t *testing.T) {
+	links := emulator.Chain(6, emulator.Link{Rate: 5e6, Delay: 10 * ms, Jitter: 5 * ms, Queue: 200 * ms}, 0.08)
+	const seeds = 4
+	var sum float64
+	for seed := range uint64(seeds) {
+		w := newWorldOn(t, emulator.Line(links), seed, Adaptive)
+		w.connect(allOptions, endless, 0, false)
+		w.run(5 * time.Second)
+		_, mbps := w.goodput(12 * time.Second)
+		sum += ofBound(mbps, links)
+	}
+	if sum/seeds < 0.97 {
+		t.Errorf("%.2f of the bound", sum/seeds)
+	}
+}

@@ -23,6 +23,7 @@ type timeline struct {
 	out          []string
 	changes      []string
 	orphaned     bool
+	leastRTT     time.Duration
 	toKernel     packet.Header // the latest
 }
 
@@ -159,7 +160,7 @@ func (l *timeline) Changed(t Transition) {
 }
 func (l *timeline) Socket() Socket          { return LossBased }
 func (l *timeline) Orphaned() bool          { return l.orphaned }
-func (l *timeline) LeastRTT() time.Duration { return 0 }
+func (l *timeline) LeastRTT() time.Duration { return l.leastRTT }
 
 // expect fails unless exactly these packets have gone out since the last call.
 func (l *timeline) expect(want ...string) {

@@ -101,6 +101,30 @@ func TestLinuxUndoesBBRsRecoveries(t *testing.T) {
 	}
 }
 
+// BBR pauses by holding its window at four segments for 200 ms or more.
+func TestBBRDoesNotPauseUnderTheShim(t *testing.T) {
+	realKernel(t)
+	paused := func(r *trial.Result) (samples int) {
+		kernel := r.Flows[0].Kernel
+		for _, sample := range kernel[len(kernel)/4:] {
+			if sample.Snd_cwnd == 4 {
+				samples++
+			}
+		}
+		return samples
+	}
+	var trials []trial.Trial
+	for _, s := range []trial.Sender{plain, adaptive} {
+		s.Congestion = "bbr"
+		trials = append(trials, trial.Trial{Testbed: testbed.Config{Hops: emulator.Reference(0.01)}, Flows: []trial.Flow{{Sender: s}}, Duration: 25 * time.Second})
+	}
+	results := together(t, trials...)
+	alone, shimmed := paused(results[0]), paused(results[1])
+	if t.Logf("paused in %d samples alone, and %d under the shim", alone, shimmed); alone == 0 || shimmed > alone/4 {
+		t.Error("want some alone, and hardly any under the shim")
+	}
+}
+
 func TestSharesAFullQueueWithCubic(t *testing.T) {
 	realKernel(t)
 	const length = 30 * time.Second

@@ -1,0 +1,56 @@
+package tcpstate
+
+import (
+	"testing"
+	"time"
+
+	"atcp/emulator"
+)
+
+func TestOnlyALoneFlowSendsOnWithoutAcks(t *testing.T) {
+	for name, c := range map[string]struct {
+		jitter  time.Duration // stands for other flows' frames
+		oneWay  bool
+		sendsOn bool
+	}{
+		"alone":              {0, true, true},
+		"in a crowd":         {8 * ms, true, false},
+		"breaks of two ways": {0, false, false},
+	} {
+		link := emulator.Link{Rate: 2e6, QueuePackets: 50}
+		links := chain(link, 0)
+		links[0].Down.Delay, links[0].Down.Jitter = c.jitter, c.jitter
+		p, _ := alone(t, links, time.Second)
+		p.partition(1, emulator.Unreachable)
+		p.run(p.now + 500*ms)
+		p.partition(1, emulator.Connected)
+		var sent int64
+		for range 3 {
+			p.run(p.now + 3*time.Second)
+			broken := emulator.Both(link)
+			if broken.Down.Loss = 1; !c.oneWay {
+				broken.Up.Loss = 1
+			}
+			sent = -p.flow.totals.SentBytes
+			p.setHop(1, broken)
+			p.run(p.now + 3*time.Second)
+			sent += p.flow.totals.SentBytes
+			p.setHop(1, emulator.Both(link))
+		}
+		if second := link.Rate / 8; sent > second/3 != c.sendsOn || sent > second*5/4 {
+			t.Errorf("%s: %d bytes went into a silence of 3 s", name, sent)
+		}
+	}
+}
+
+func TestAStrayShortSegmentSetsNoFloor(t *testing.T) {
+	m := meter{sampled: true}
+	for i, c := range []struct {
+		size    int
+		typical bool
+	}{{1448, true}, {1000, false}, {1448, true}, {700, false}, {700, false}, {700, false}, {700, true}, {100, false}} {
+		if m.typical(c.size, 1448) != c.typical {
+			t.Errorf("sample %d, of %d bytes: want %v", i, c.size, c.typical)
+		}
+	}
+}
