@@ -286,10 +286,10 @@ func (a *adaptive) overdue(f *Flow, now time.Duration) {
 }
 
 // waiting probes less once a relay has promised to tell, but goes on in case its notice is lost.
-func (a *adaptive) waiting(f *Flow, _ time.Duration) wait {
+func (a *adaptive) waiting(f *Flow, now time.Duration) wait {
 	w := wait{resumes: true, bridges: f.meter.sampled && pipeSegments(f) >= narrowPipe}
 	if a.controls != nil {
-		w.probeAfter = a.frailty.crowd.probeInterval(f)
+		w.probeAfter = a.frailty.crowd.probeInterval(f, now)
 	}
 	if f.reason == reasonRouteFailed {
 		w.probeAfter = max(w.probeAfter, unknownRateInterval)

@@ -44,13 +44,15 @@ func (c *crowd) sample(rtt time.Duration) {
 // level is 0 while half the RTTs are steady, and rises to 1 when a quarter are.
 func (c *crowd) level() float64 { return min(1, max(0, 2-4*c.steady)) }
 
-// probeInterval returns the least time between a busy flow's probes. Where it gets little
-// through between break after break, its probes and restarts break the crowd's links.
-func (c *crowd) probeInterval(f *Flow) time.Duration {
-	const longest = 4 * time.Second
-	if !f.busy() || f.dest.spells.usual == 0 {
+// probeInterval returns the least time between a busy flow's probes. Where it gets little through
+// between break after break, its probes and restarts break the crowd's links, so it backs off as TCP would.
+func (c *crowd) probeInterval(f *Flow, now time.Duration) time.Duration {
+	const first, longest = 400 * time.Millisecond, 4 * time.Second
+	if !f.busy() || f.dest.spells.usual == 0 || f.dest.spells.usual >= fairSpell {
 		return 0
 	}
-	shortfall := c.level() * fairSpell / float64(f.dest.spells.usual)
-	return min(time.Duration(float64(f.meter.smoothed)*(shortfall*shortfall-1)), longest)
+	level := c.level()
+	shortfall := level * fairSpell / float64(f.dest.spells.usual)
+	backoff := level * level * float64(max(first, now-f.partition.since))
+	return min(time.Duration(max(backoff, float64(f.meter.smoothed)*(shortfall*shortfall-1))), longest)
 }

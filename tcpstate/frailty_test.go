@@ -54,3 +54,34 @@ func TestAStrayShortSegmentSetsNoFloor(t *testing.T) {
 		}
 	}
 }
+
+func TestProbesBackOffOnlyInACrowd(t *testing.T) {
+	for name, c := range map[string]struct {
+		jitter      time.Duration
+		spell       time.Duration
+		least, most int64
+	}{
+		"alone":           {0, 500 * ms, 30, 100},
+		"in a crowd":      {16 * ms, 700 * ms, 3, 10},
+		"fruitful spells": {16 * ms, 20 * time.Second, 30, 100},
+	} {
+		links := chain(emulator.Link{Rate: 2e6, QueuePackets: 50}, 0)
+		links[0].Down.Delay, links[0].Down.Jitter = c.jitter, c.jitter
+		p, _ := alone(t, links, time.Second)
+		var probes int64
+		for _, length := range []time.Duration{500 * ms, 500 * ms, 500 * ms, 10 * time.Second} {
+			probes = -p.flow.totals.Probes
+			p.partition(1, emulator.Unreachable)
+			p.run(p.now + length)
+			probes += p.flow.totals.Probes
+			p.partition(1, emulator.Connected)
+			for p.flow.state == Disconnected {
+				p.run(p.now + 10*ms)
+			}
+			p.run(p.now + c.spell)
+		}
+		if probes < c.least || probes > c.most {
+			t.Errorf("%s: %d probes in 10 s, want %d to %d", name, probes, c.least, c.most)
+		}
+	}
+}
