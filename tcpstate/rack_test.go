@@ -45,6 +45,22 @@ func TestReorderingCostsNothingOnceItIsKnown(t *testing.T) {
 	}
 }
 
+// A marked straggler that arrives after the last CWR starts the echo again, and would cost a second cut.
+func TestSteadyReorderingStaysKnown(t *testing.T) {
+	const lateBy = 10 * ms
+	links := chain(emulator.Link{Rate: 10e6, Delay: 20 * ms, Queue: 250 * ms, Mark: 50 * ms}, 0)
+	links[1].Up.Late, links[1].Up.LateBy = 0.1, lateBy
+	for seed := range uint64(3) {
+		w := newWorldOn(t, emulator.Line(links), seed, Adaptive)
+		f := w.connect(allOptions, endless, 0, false).flow
+		for w.run(2 * time.Second); w.now < 20*time.Second; w.run(w.now + time.Second) {
+			if got := f.board.lateness; got < lateBy*3/4 || got > 3*lateBy {
+				t.Fatalf("seed %d: at %v, segments seem %v late", seed, w.now, got)
+			}
+		}
+	}
+}
+
 // Linux undoes a recovery only when every copy is excused, and ignores all excuses once it has had too many.
 func TestEachOfBBRsRepairsIsExcusedOnce(t *testing.T) {
 	w := newWorld(t, chain(emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 250 * ms}, 0.2))

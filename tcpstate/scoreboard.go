@@ -237,7 +237,8 @@ func (b *scoreboard) deliver(now time.Duration, r *record, m *meter, n *news) {
 	switch rtt := now - r.sentAt; {
 	case !r.resent:
 		r.rtt = rtt
-		if b.sendings.Len() > 0 && b.sendings.At(0).serial == r.serial {
+		// A straggler must not set the measure of its own lateness.
+		if b.sendings.Len() > 0 && b.sendings.At(0).serial == r.serial && (r.serial > b.newest || rtt < b.settledRTT) {
 			b.settledRTT = rtt
 		}
 	case r.probed && rtt < m.smoothed*3/4:
