@@ -28,11 +28,22 @@ func delegating(t *testing.T) *timeline {
 func TestARepairThatReachesIntoTheBacklogGoesOut(t *testing.T) {
 	l := delegating(t)
 	l.now += 2 * lineRTT
-	l.fromKernel(packet.Header{Seq: at(1) + segment/2, Ack: peerByte, Flags: packet.ACK}, segment)
-	if l.flow.board.next != at(2)+segment/2 || !slices.Contains(l.out, "wire again 1.5") {
+	l.fromKernel(packet.Header{Seq: at(1), Ack: peerByte, Flags: packet.ACK}, segment*3/2)
+	if l.flow.board.next != at(2)+segment/2 || !slices.Contains(l.out, "wire again 1") {
 		t.Errorf("sent up to %v: %v", number(l.flow.board.next), l.out)
 	}
 	l.out = nil
+}
+
+func TestARepairOfPartOfASegmentSendsItAll(t *testing.T) {
+	l := delegating(t)
+	l.now += 2 * lineRTT
+	before := l.flow.totals.SentBytes
+	l.fromKernel(packet.Header{Seq: at(0), Ack: peerByte, Flags: packet.ACK}, segment/4)
+	l.fromKernel(packet.Header{Seq: at(0) + segment/4, Ack: peerByte, Flags: packet.ACK}, segment*3/4)
+	if l.expect("wire again 0"); l.flow.totals.SentBytes-before != segment {
+		t.Errorf("%d bytes of the segment went out", l.flow.totals.SentBytes-before)
+	}
 }
 
 func TestASlowKernelsRepairIsMadeForIt(t *testing.T) {

@@ -123,17 +123,24 @@ func (f *Flow) kernelResent(now time.Duration, s *packet.Segment, filledGap bool
 // forwardRepair lets the kernel repair, unless the segment may yet arrive.
 func (f *Flow) forwardRepair(now time.Duration, s *packet.Segment) (forwarded bool) {
 	span := s.Span()
-	forwarded = f.tail.givenUp || !f.sack // without SACK the shim knows no better
-	f.noteTimestamp(s)                    // its cut is meant, and must not be undone
+	blind := f.tail.givenUp || !f.sack // the shim knows no better than the kernel
+	forwarded = blind
+	f.noteTimestamp(s) // its cut is meant, and must not be undone
 	for i := f.board.find(span.Start); i < f.board.end() && f.board.at(i).Start.Before(span.End); i++ {
-		if r := f.board.at(i); r.fate == lost || r.fate == inFlight && now-r.sentAt > f.meter.smoothed {
+		r := f.board.at(i)
+		switch partial := r.Start.Before(span.Start) || r.End.After(span.End); {
+		case r.fate == delivered || r.fate == inFlight && now-r.sentAt <= f.meter.smoothed:
+			r.requested = true
+		case partial && !blind && f.mirror.has(r.Range):
+			// The backlog joined the kernel's segments. A piece alone would pass for the whole, and then for a new loss.
+			f.resend(now, i)
+			f.tail.sent(now, f)
+		default:
 			if f.tail.givenUp && r.Len() > span.Len() { // the kernel is probing for the path's MTU
 				f.segment = max(span.Len(), leastSegment)
 			}
 			f.board.sent(now, i, false)
 			forwarded = true
-		} else {
-			r.requested = true
 		}
 	}
 	if forwarded {
