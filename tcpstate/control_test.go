@@ -93,6 +93,20 @@ func TestSiblingsDoNotContestEachOther(t *testing.T) {
 	}
 }
 
+func TestSiblingsShareAShortQueueEvenly(t *testing.T) {
+	const seeds = 6
+	var spread float64
+	for seed := range uint64(seeds) {
+		w := newWorldOn(t, emulator.Line(chain(emulator.Link{Rate: 8e6, Delay: 20 * ms, Queue: 20 * ms}, 0.05)), seed, Adaptive)
+		w.dest = &Destination{}
+		each, sum := staggered(w, 8)
+		spread += (slices.Max(each) - slices.Min(each)) / (sum / 8) / seeds
+	}
+	if spread > 0.8 {
+		t.Errorf("the fastest and the slowest differ by %.2f of a share", spread)
+	}
+}
+
 func TestSharesConverge(t *testing.T) {
 	links := chain(emulator.Link{Rate: 6e6, Delay: 25 * ms, Queue: 250 * ms}, 0.05)
 	w := newWorld(t, links)

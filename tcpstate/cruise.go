@@ -191,5 +191,9 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 		}
 		step = max(step, fast)
 	}
+	// A short queue drains too little to even shares out, so a leader gives way while the link is full.
+	if f.dest.climbed(m.load); queue >= none && segments > 2*leastWindow && f.aheadOfSiblings() {
+		step = -leastStep
+	}
 	c.step, c.window = step, min(c.window+step*segment, maxCruise)
 }

@@ -77,6 +77,8 @@ type Destination struct {
 		bytes      int
 		rate, best float64
 	}
+	// climbing is the mean rate of the flows that would take more if they could.
+	climbing float64
 	// depth is that of a short queue, which last overflowed at depthAt.
 	depth, depthAt time.Duration
 	// seen is what a busy flow last knew of the path (RFC 9040). A newcomer would
@@ -101,6 +103,16 @@ func (f *Flow) amongSiblings() bool {
 	t := &f.dest.total
 	return f.meter.load < 0.6*t.rate && t.rate > 0.8*t.best
 }
+
+// climbed takes the rate of a flow that its window has limited for a round.
+func (d *Destination) climbed(rate float64) {
+	if d.climbing == 0 {
+		d.climbing = rate
+	}
+	d.climbing += (rate - d.climbing) / 16
+}
+
+func (f *Flow) aheadOfSiblings() bool { return f.amongSiblings() && f.meter.load > 1.2*f.dest.climbing }
 
 // share passes on what a flow of full-size segments knows.
 func (f *Flow) share(now time.Duration) {
