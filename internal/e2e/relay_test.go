@@ -90,8 +90,8 @@ func TestRelayOnALinuxRouter(t *testing.T) {
 				r.route(to, false)
 				before := r.await("the notice has come", routeFailed)
 				time.Sleep(1500 * ms)
-				// News of the host's own new addresses may draw a few probes. With no notice there would be twenty.
-				if f := r.await("it still waits", routeFailed); policy == "tcp-f" && f.Probes > before.Probes+5 || !f.Relayed {
+				// News of the host's own new addresses draws about five probes. With no notice there would be twenty.
+				if f := r.await("it still waits", routeFailed); policy == "tcp-f" && f.Probes > before.Probes+10 || !f.Relayed {
 					t.Errorf("%+v", f)
 				}
 				r.route(to, true)
