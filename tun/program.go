@@ -111,7 +111,9 @@ func (p *program) zero(stack, size int16) {
 }
 
 // load copies packet bytes from the offset in R2 to the stack, or jumps to short.
+// Without CAP_PERFMON, Linux 7.3 lets a program read only what it has once written itself.
 func (p *program) load(stack, size int32, short string) {
+	p.zero(int16(stack), int16(size))
 	p.add(asm.Mov.Reg(asm.R1, asm.R6))
 	p.pointTo(asm.R3, stack)
 	p.add(asm.Mov.Imm(asm.R4, size), asm.FnSkbLoadBytes.Call(), asm.JNE.Imm(asm.R0, 0, short))
