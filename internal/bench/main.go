@@ -37,7 +37,7 @@ type benchCase struct {
 const runs = 3
 
 func main() {
-	cli.Main(&cobra.Command{
+	root := &cobra.Command{
 		Use: "bench [CASE...]", Short: "Measure the daemon's processor and memory", Args: cobra.OnlyValidArgs,
 		ValidArgs: []string{"veth", "churn", "idle"},
 		RunE: func(cmd *cobra.Command, names []string) error {
@@ -55,7 +55,9 @@ func main() {
 			}
 			return nil
 		},
-	})
+	}
+	root.AddCommand(pathsCommand())
+	cli.Main(root)
 }
 
 func (c benchCase) run(ctx context.Context, out io.Writer) (missed int, err error) {
