@@ -22,6 +22,7 @@ type unpause struct {
 	// renewedAt is a time before that was set, and lookedAt the last look.
 	renewedAt, lookedAt time.Duration
 	tries               int
+	due                 int // the sample that waits for two segments to ride on, in ticks
 }
 
 const (
@@ -29,6 +30,7 @@ const (
 	renewAfter = 6 * time.Second
 	lookEvery  = time.Second
 	tick       = time.Millisecond
+	spareTicks = 256
 )
 
 // watchClock keeps an unpause for as long as the stance wants one.
@@ -63,13 +65,16 @@ func (u *unpause) sample(now time.Duration, f *Flow) int {
 	if least := f.out.LeastRTT(); least != u.least {
 		u.least, u.renewedAt, u.tries = least, u.lookedAt, 0
 	}
-	if u.lookedAt = now; now-u.renewedAt < renewAfter {
+	if u.lookedAt = now; now-u.renewedAt < renewAfter-min(2*f.meter.smoothed, renewAfter/2) {
 		return 0
 	}
-	// The clock may be a tick further than it seems, so a try can fail.
-	u.tries++
-	ticks := int((u.least-1)/tick) - u.tries + 1
-	if shown := time.Duration(ticks) * tick; shown < f.meter.floor()*7/8 || shown < f.meter.last.least*9/16 {
+	// The clock may be a tick further than it seems, so a try can fail. A long RTT can spare that tick.
+	if u.tries++; u.least > spareTicks*tick {
+		u.tries = max(u.tries, 2)
+	}
+	m, ticks := &f.meter, int((u.least-1)/tick)-u.tries+1
+	// BBR's window is two of its least RTTs, and three segments.
+	if shown := time.Duration(ticks) * tick; shown < m.floor()*7/8 || shown < (m.last.least-segmentsTime(f, 3, m.load))*9/16 {
 		return 0
 	}
 	return ticks
@@ -80,18 +85,26 @@ func (u *unpause) sample(now time.Duration, f *Flow) int {
 func (f *Flow) renewLeastRTT(now time.Duration) {
 	v, u := &f.veil, f.veil.unpause
 	second := seq.Range{Start: v.ack.Add(f.maxSegment), End: v.ack.Add(2 * f.maxSegment)}
-	if u == nil || f.board.una.Before(second.End) || v.swallowed.pending() {
+	if u == nil {
 		return
 	}
-	ticks := u.sample(now, f)
-	if ticks == 0 {
+	if u.due == 0 {
+		u.due = u.sample(now, f)
+	}
+	if u.due == 0 || f.board.una.Before(second.End) || v.swallowed.pending() {
 		return
 	}
 	edge := seq.Max(v.edge, second.End)
 	f.forge(v.ack, edge, []seq.Range{{Start: v.ack + 1, End: second.End}})
 	f.forge(second.Start, edge, nil)
 	echo := f.peer.tsEcr
-	f.peer.tsEcr = u.stamp.Add(int((now-u.stampAt)/tick) - ticks)
+	f.peer.tsEcr = u.stamp.Add(int((now-u.stampAt)/tick) - u.due)
 	f.forge(second.End, edge, nil)
-	f.peer.tsEcr = echo
+	f.peer.tsEcr, u.due = echo, 0
+}
+
+// awaitsSecond reports whether a sample needs one more segment's acknowledgement. On a slow link each has its own.
+func (f *Flow) awaitsSecond() bool {
+	end := f.veil.ack.Add(2 * f.maxSegment)
+	return f.veil.unpause != nil && f.veil.unpause.due > 0 && f.board.una.Before(end) && !f.board.next.Before(end)
 }

@@ -40,3 +40,19 @@ func TestBBRsLeastRTTFallsByTicksAndNotFar(t *testing.T) {
 		t.Errorf("with timestamps in microseconds, it was shown %v", shown)
 	}
 }
+
+func TestASampleWaitsForASecondSegment(t *testing.T) {
+	l := newTimeline(t, Adaptive)
+	l.launch()
+	l.flow.veil.unpause = &unpause{due: 90}
+	l.ack(0, 2)
+	l.expect("kernel ack 1") // only the window moves
+	l.ack(0, 3)
+	l.expect("kernel ack 1 sack 1.001-3", "kernel ack 2", "kernel ack 3", "kernel ack 3")
+
+	// No second segment follows the last.
+	l.ack(0, 5)
+	l.flow.veil.unpause.due = 90
+	l.ack(0, 6)
+	l.expect("kernel ack 5", "kernel ack 6")
+}

@@ -110,7 +110,7 @@ func (f *Flow) holding() bool {
 		// Only an ACK for data that it did not resend can undo the timeout.
 		return !una.After(w.timeoutEnd) && f.kernel.seq.After(w.timeoutEnd)
 	}
-	return f.stance.batchesAcks && !w.pending() && una.Sub(v.ack) < f.kernel.seq.Sub(v.ack)/acksPerRound
+	return !w.pending() && (f.awaitsSecond() || f.stance.batchesAcks && una.Sub(v.ack) < f.kernel.seq.Sub(v.ack)/acksPerRound)
 }
 
 // present passes a peer's segment to the kernel, edited, or withholds it.
