@@ -99,6 +99,8 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.cutShadow(f, now)
 	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty():
 		// The same, once the search is under way: a delay or a surge will end it.
+	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && a.cruise.window < float64(initialWindow*f.segment):
+		// A restart has met no peak to judge by, and is still under what any new connection sends.
 	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
 		// The first bouts stay hidden, though the flow slows for them. Were they
 		// random after all, the kernel would need seconds to regrow its window.
@@ -330,7 +332,7 @@ func (a *adaptive) stance(f *Flow) stance {
 		window := a.cruise.limit()
 		s.window, s.backlog, s.rate = int(window), int(a.cruise.backlog()), a.cruise.pace(f)
 		if a.sizer.proven || !a.frailty.holds() { // each frame of a trial may be the one that breaks a link
-			s.segment = int32(a.sizer.next(f))
+			s.segment, s.tries = uint16(a.sizer.next(f)), a.sizer.size != 0 && !a.sizer.proven
 		}
 		// A hole that outlasts the kernel's or the peer's window idles the path.
 		starving := f.sendable() < s.window/2

@@ -52,6 +52,22 @@ func TestFillsLossyPaths(t *testing.T) {
 	}
 }
 
+// Such a queue drops before it reaches the target, and too few segments pass to show a surge soon.
+func TestAQueueOfAFewPacketsIsNotKeptOverflowing(t *testing.T) {
+	const seeds = 8
+	links := emulator.Chain(4, emulator.Link{Rate: 100e3, Delay: 10 * ms, Queue: 600 * ms}, 0.1)
+	var dropped, used float64
+	for seed := range uint64(seeds) {
+		w := newWorldOn(t, emulator.Line(links), seed, Adaptive)
+		w.connect(allOptions, endless, 0, false)
+		_, mbps := w.goodput(2 * time.Minute)
+		dropped, used = dropped+w.dropped()/seeds, used+ofBound(mbps, links)/seeds
+	}
+	if dropped > 0.14 || used < 0.88 {
+		t.Errorf("%.3f dropped, and %.2f of the bound", dropped, used)
+	}
+}
+
 func TestQueueLossGoesToTheKernel(t *testing.T) {
 	p, _ := alone(t, chain(emulator.Link{Rate: 5e6, Delay: 10 * ms, Queue: 60 * ms}, 0), 15*time.Second)
 	if p.near.threshold == modelWindow || p.flow.losses.lossy || p.dropped() > 0.03 {

@@ -20,6 +20,7 @@ type cruise struct {
 	drain   drain
 	limits  limits
 	contest contest
+	plateau plateau
 }
 
 type phase uint8
@@ -140,10 +141,16 @@ func (c *cruise) marked(f *Flow) {
 
 func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 	m := &f.meter
+	if p.roundOver {
+		if l, found := c.plateau.review(f); found && c.phase != searching && !f.amongSiblings() {
+			c.rebase(f, now, l)
+			return
+		}
+	}
 	// A search's window can stay ahead of a pacing kernel that has long filled the queue.
 	grown := m.busiest() > 2*initialWindow*f.segment || m.busiest() > initialWindow*f.segment && m.last.least-m.base() > c.target(f)
 	pressing := m.limited() || c.phase == searching && grown
-	if c.phase != draining && !(c.holding() && c.floor > c.window) && pressing && c.queued(f) {
+	if c.phase != draining && !(c.holding() && c.floor > c.window) && pressing && (c.queued(f) || c.overflowing(f)) {
 		c.beginDrain(f, byDelay)
 		return
 	}

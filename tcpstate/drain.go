@@ -49,6 +49,9 @@ func (c *cruise) beginDrain(f *Flow, cause drainCause) {
 		// The window has not been in use for a whole round.
 		rate = max(m.load, min(m.drainRate, 0.75*f.usedWindow()/m.base().Seconds()))
 	}
+	if cause != bySurge && c.overflowing(f) {
+		rate = min(rate, capacity(f))
+	}
 	d.cause, d.window, d.base, d.queue = cause, max(c.window, f.usedWindow()), m.base(), m.smoothed-m.base()
 	if cause == byMark {
 		d.window *= markCut
@@ -125,7 +128,7 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 	}
 	// A standing queue would not land on the same RTT twice.
 	standing, doubt := queue > allowance(f)/2, max(d.base/16, m.variation)
-	c.trueBase = m.last.mean > d.base-doubt && (m.last.mean < d.base+doubt || d.clean >= cleanDrains && !standing)
+	c.trueBase = m.last.mean > d.base-doubt && (m.last.mean < d.base+doubt || (c.trueBase || d.clean >= cleanDrains) && !standing)
 	// RTTs that scatter above the base on a half-idle link are jitter, which one lucky round has kept out of the base.
 	m.scattered = m.scattered || d.halved && !standing && m.last.mean >= d.base && m.last.mean-m.last.least >= m.noise()
 	jitter := !standing && m.jittery()

@@ -39,11 +39,15 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 		f.reconnect(now, reasonAnswered)
 	}
 
+	answersProbe := f.answersProbe(s)
 	n := f.score(now, s, advanced, duplicate)
 	f.host.reported = f.host.reported[:0]
 	var timed, roundOver bool
 	if n.bytes > 0 {
 		timed, roundOver = f.measure(now, &n)
+	}
+	if answersProbe {
+		f.board.caughtUp()
 	}
 	if advanced {
 		f.veil.duplicates = 0
@@ -123,7 +127,8 @@ func (f *Flow) measure(now time.Duration, n *news) (timed, roundOver bool) {
 	if timed {
 		// An earlier copy may have drawn the answer, so an answer that is too quick says nothing of the floor.
 		rtt := now - r.sentAt
-		m.sample(now, rtt, int(r.flight), m.typical(r.Len(), f.segment) && (!r.resent || rtt >= m.quickest()))
+		typical := m.typical(r.Len(), f.segment) && (r.Len() >= f.segment || !f.stance.tries)
+		m.sample(now, rtt, int(r.flight), typical && (!r.resent || rtt >= m.quickest()))
 		m.answered(now, r.offset)
 	}
 	f.tail.measured(timed, r.probed)

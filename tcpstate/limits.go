@@ -40,7 +40,7 @@ func (c *cruise) surged(f *Flow, now time.Duration, alarm alarm) {
 		s.passOn(now, &f.losses.watch)
 	}
 	c.beginDrain(f, bySurge)
-	if l.surgedAt, l.full = m.rounds, 0; m.latest-m.base() > max(m.noise()/2, (m.peak()-m.base())*3/4) {
+	if l.surgedAt, l.full = m.rounds, 0; m.latest-m.base() > max(m.noise()/2, (m.peak()-m.base())*3/4) || m.smoothed-m.base() > allowance(f) {
 		l.full = max(m.peak(), m.latest) - m.base()
 	}
 }
@@ -90,4 +90,19 @@ func (l *limits) review(m *meter, queue time.Duration, window float64) {
 	if m.rounds-l.surgedAt > windowRounds && window > 1.3*l.window {
 		l.window = 0
 	}
+}
+
+// capacity bounds the rate that the path carries. The load also counts what a full queue drops, and this does not.
+func capacity(f *Flow) float64 {
+	// The best of many short rounds has lost far less than the link's mean.
+	s, segments := f.surge(), max(1, f.meter.busiest()/max(f.segment, 1))
+	return f.dest.rate / (1 - max(0, s.base()-s.doubt(float32(segments))))
+}
+
+// overflowing reports whether the queue would have passed the target, had it not dropped the excess.
+// On a slow link that shows long before a surge does.
+func (c *cruise) overflowing(f *Flow) bool {
+	m := &f.meter
+	standing := m.last.least-m.floor() > max(m.noise(), allowance(f)*3/8)
+	return standing && f.usedWindow() > capacity(f)*(m.base()+c.target(f)).Seconds()+float64(f.segment)
 }

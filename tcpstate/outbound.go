@@ -112,10 +112,11 @@ func (f *Flow) kernelResent(now time.Duration, s *packet.Segment, filledGap bool
 	case !f.board.outstanding() && f.backlog() > 0 && !f.peer.edge().After(f.board.next):
 		f.probePath(now) // the peer took its window back, and this is the kernel's probe
 	case f.meter.sampled || !f.board.outstanding():
-	case f.tail.unanswered == 0:
+	case f.tail.unanswered == 0 && (!f.sack || f.board.flight <= 2*f.segment):
 		f.overdue(now) // the shim's first timer is a guess; never be slower than the kernel's
 	case f.sack:
-		f.probePath(now) // more data would only lengthen a slow link's queue
+		f.tail.fruitless = max(f.tail.fruitless, 1)
+		f.probePath(now) // more data would only lengthen a slow link's queue, and the answer will show any loss
 	}
 	return false
 }

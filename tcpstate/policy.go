@@ -132,12 +132,13 @@ type stance struct {
 	unpauses     bool // spare BBR its pauses
 	doubles      bool // send each repair twice
 	coasts       coasting
-	pairs        bool  // now and then, send a segment right behind another
-	frail        bool  // every packet may break the path, so a silence is met with few
-	patient      bool  // only time proves a loss, however many later segments arrive
-	reported     bool  // the peer answers seldom, but always to the last segment that there is; the pace allows no burst
-	segment      int32 // payload bytes in the next segment; zero is the kernel's size
-	window       int   // most bytes in flight
+	pairs        bool   // now and then, send a segment right behind another
+	frail        bool   // every packet may break the path, so a silence is met with few
+	patient      bool   // only time proves a loss, however many later segments arrive
+	reported     bool   // the peer answers seldom, but always to the last segment that there is; the pace allows no burst
+	tries        bool   // short segments are only on trial, and their RTTs are not the path's
+	segment      uint16 // payload bytes in the next segment; zero is the kernel's size
+	window       int    // most bytes in flight
 	// backlog is the most bytes that may wait in the shim. With none, the kernel
 	// feels the window as the receiver's, and keeps its own clock and order.
 	backlog int

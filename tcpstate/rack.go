@@ -51,6 +51,24 @@ func (k *rack) learn(now time.Duration, n *news, m *meter, lossy bool) {
 	}
 }
 
+// chase notes that a probe has followed all that is in flight.
+func (b *scoreboard) chase() {
+	if n := b.sendings.Len(); n > 0 {
+		b.sendings.At(n - 1).chased = true
+	}
+}
+
+// caughtUp takes a probe's answer. It may be the first probe's, so only what went before that one has been overtaken.
+func (b *scoreboard) caughtUp() {
+	var first uint64
+	for i := b.sendings.Len() - 1; i >= 0; i-- {
+		if s := b.sendings.At(i); s.chased {
+			first, s.chased = s.serial, false
+		}
+	}
+	b.newest = max(b.newest, first)
+}
+
 // expected returns how long an overtaken segment should have taken. After a pause in
 // sending, the one that overtook it in the queue has waited there for much less time.
 func (k *rack) expected() time.Duration {

@@ -43,6 +43,7 @@ type sending struct {
 	marked  bool // ECN-capable
 	doubled bool // sent twice
 	follows bool // at the same instant as the one before
+	chased  bool // a probe of the path went behind it
 }
 
 // scoreboard knows the fate of every segment between una and next. The work for

@@ -89,14 +89,19 @@ func (s *sizer) settled(f *Flow, now time.Duration, o outcome) {
 func (s *sizer) compare(f *Flow, now time.Duration) {
 	long, short := &s.long, &s.short
 	pooled := (long.lost + short.lost + 1) / (long.sent + short.sent + 2)
-	z := (short.survival() - long.survival()) / math.Sqrt(pooled*(1-pooled)*(1/long.sent+1/short.sent))
+	doubt := math.Sqrt(pooled * (1 - pooled) * (1/long.sent + 1/short.sent))
+	z := (short.survival() - long.survival()) / doubt
+	best := func(survival float64) (int, float64) {
+		return bestSize(f, math.Log(survival/long.survival())/(long.bytes/long.sent-short.bytes/short.sent))
+	}
 	// On a slow link evidence is dear, so less of it must do.
 	enough := max(1.5, 2.8-(now-s.since).Seconds()/20)
 	s.z = z
 	size, gain := 0, 1.0
 	if z > 1 {
-		size, gain = bestSize(f, math.Log(short.survival()/long.survival())/(long.bytes/long.sent-short.bytes/short.sent))
+		size, gain = best(short.survival())
 	}
+	_, hope := best(min(1, short.survival()+1.5*doubt))
 	switch {
 	case gain > leastGain && (s.proven || z > enough):
 		s.size, s.proven = size, true
@@ -104,6 +109,8 @@ func (s *sizer) compare(f *Flow, now time.Duration) {
 		s.proven = false
 	case short.sent >= trialSegments:
 		s.size, s.proven, s.rest = 0, false, trialRest
+	case hope < leastGain:
+		s.size, s.rest = 0, trialSegments
 	}
 }
 

@@ -1,6 +1,10 @@
 package tcpstate
 
-import "time"
+import (
+	"time"
+
+	"atcp/internal/packet"
+)
 
 // tailTimer acts when acknowledgements stop, so that no later segment can prove a loss.
 type tailTimer struct {
@@ -28,6 +32,8 @@ const (
 	lateKernel = 2
 	// maxBackoff keeps a short break from being followed by a long wait.
 	maxBackoff = 400 * time.Millisecond
+	// slowestSegment bounds the wait for a first answer, for a handshake may have been slowed by others' queue.
+	slowestSegment = 8 * time.Second
 )
 
 // timeout returns how long an acknowledgement may take.
@@ -36,7 +42,7 @@ func (f *Flow) timeout() time.Duration {
 	wait := m.smoothed + max(min(4*m.variation, m.smoothed), m.smoothed/4, 5*time.Millisecond)
 	if !m.sampled && !f.dest.lossy {
 		// On a slow link, data takes longer than the handshake's short packets did.
-		wait += m.smoothed * time.Duration(min(f.board.flight, f.segment)) / 128
+		wait += min(m.smoothed*time.Duration(min(f.board.flight, f.segment))/128, slowestSegment)
 	}
 	if f.board.flight <= f.segment {
 		// A lone segment's ACK is delayed: by 40 ms on Linux, by 200 ms elsewhere.
@@ -128,6 +134,11 @@ func (f *Flow) overdue(now time.Duration) {
 	for range probes {
 		f.probePath(now)
 	}
+}
+
+// answersProbe reports whether s ends a silence with news of the one byte that probePath sends.
+func (f *Flow) answersProbe(s *packet.Segment) bool {
+	return f.sack && f.tail.fruitless > 0 && (s.DSACK() && s.SACK(0).Len() == 1 || !f.tail.established && s.Ack() == f.board.una+1)
 }
 
 // standIn makes a repair that is the kernel's to make. Waits in the shim have

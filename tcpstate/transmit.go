@@ -289,6 +289,7 @@ func (f *Flow) stamp(flags packet.Flags, field packet.ECN, newData bool) (packet
 // Linux 6.15 would reject every echo of that answer's timestamp, so it gets the first byte.
 func (f *Flow) probePath(now time.Duration) {
 	f.totals.Probes++
+	f.board.chase()
 	first, whole := seq.Range{Start: f.board.una, End: f.board.una + 1}, f.state == Disconnected && f.policy.waiting(f, now).withData
 	if whole {
 		first.End = seq.Min(first.Start.Add(f.segment), f.board.next)
