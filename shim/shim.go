@@ -105,8 +105,11 @@ func (s *Shim) open() (err error) {
 	if err := s.openPorts(); err != nil {
 		return err
 	}
-	s.control, err = listenControl()
-	keep(s.control)
+	if s.control, err = listenControl(); !keep(s.control) {
+		return err
+	}
+	// On a busy machine, attaching can outlast the first lease.
+	_, err = s.diverter.Renew()
 	return err
 }
 

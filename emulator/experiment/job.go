@@ -152,6 +152,9 @@ func (j *job) run(ctx context.Context, o *Options) (*Record, error) {
 		Congestion: j.arm.Congestion, Policy: j.arm.Policy, Sysctls: result.Sysctls,
 		Timing: result.Timing, Spoiled: result.Timing.SpoiledAt(o.LatePercent), Path: result.Path,
 	}
+	if r.Spoiled == "" && result.Stalled > 0 {
+		r.Spoiled = "a shim stalled, and left its flows to the kernel"
+	}
 	maps.Copy(r.Sysctls, t.Testbed.Sysctls)
 	m.fill(r, &t, result)
 	data, err := json.Marshal(r)

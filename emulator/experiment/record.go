@@ -44,7 +44,7 @@ type Record struct {
 	Sysctls    map[string]string `json:"sysctls"`
 
 	Timing testbed.Timing `json:"timing"`
-	// Spoiled says why the emulator's own faults make the figures unfit to use.
+	// Spoiled says why the emulator's faults, or a stalled shim, make the figures unfit to use.
 	Spoiled string `json:"spoiled,omitempty"`
 	// Unfinished work ran out of time or broke. Its transfer time is extrapolated.
 	Unfinished bool               `json:"unfinished,omitempty"`

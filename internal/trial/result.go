@@ -17,6 +17,7 @@ type Result struct {
 	Flows     []FlowResult
 	Path      emulator.Stats // from the hosts that send
 	Acts      tcpstate.Acts  // of all shims
+	Stalled   uint64         // packets that passed a shim which was kept from running
 	Elapsed   time.Duration
 	Exchanges []time.Duration
 	Timing    testbed.Timing

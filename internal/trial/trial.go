@@ -146,6 +146,7 @@ func (t Trial) Run(ctx context.Context) (_ *Result, err error) {
 			return nil, err
 		}
 		r.result.Acts.Add(status.Counters.Acts)
+		r.result.Stalled += status.Counters.Stalled
 	}
 	if r.result.Path, err = r.bed.HostStats(r.senders()...); err == nil {
 		r.result.Timing, err = r.bed.Timing()
