@@ -76,7 +76,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.losses++
 	}
 	if a.controls != nil && (a.sizer.proven || a.cruise.limits.window == 0) {
-		a.sizer.settled(f, now, o)
+		a.sizer.settled(f, now, o, v == queueLoss && (a.law != cruiseLaw || a.cruise.phase != climbing))
 	}
 	switch {
 	case v == randomLoss:
@@ -166,6 +166,10 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 		case a.cubic.window > 0 && why == reasonQueueLoss && a.kernelSocket(f) == RateBased:
 			// BBR's own limit must not ratchet the ceiling down.
 			window = max(window, min(a.cubic.window*segment, window/cubicBeta))
+		}
+		if why == reasonQueueLoss && was == cubicLaw {
+			// Where a round takes seconds, CUBIC is far beyond what the path holds before it hears of a loss.
+			window = min(window, 1.1*f.dest.rate*max(f.meter.latest, f.meter.smoothed).Seconds()+segment)
 		}
 		a.cubic.cut(now, window/segment)
 	}

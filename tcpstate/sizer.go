@@ -15,6 +15,8 @@ type sizer struct {
 	since       time.Duration // when the trial began
 	proven      bool
 	rest        int // outcomes until the next trial
+	// Between trials: the losses in a row, and all that looked like no overflow.
+	run, unexplained float64
 }
 
 type tally struct{ sent, lost, bytes float64 }
@@ -42,6 +44,8 @@ func (t *tally) scale(by float64) { *t = tally{t.sent * by, t.lost * by, t.bytes
 
 func (t *tally) survival() float64 { return (t.sent - t.lost + 1) / (t.sent + 1) }
 
+func trialSize(f *Flow) int { return max(f.segment/3, leastSegment) }
+
 // next returns the size of the next new segment, or zero for the kernel's.
 func (s *sizer) next(f *Flow) int {
 	period := int64(2)
@@ -62,7 +66,8 @@ func (s *sizer) surged(again bool) {
 	}
 }
 
-func (s *sizer) settled(f *Flow, now time.Duration, o outcome) {
+// settled takes an outcome, and whether the losses just before it look like an overflow.
+func (s *sizer) settled(f *Flow, now time.Duration, o outcome, overflow bool) {
 	switch {
 	case !f.sack || o.doubled || !f.surge().calm(&f.losses.watch, o.serial) || !f.losses.lossy && s.long.sent > trialSegments:
 		return
@@ -72,18 +77,30 @@ func (s *sizer) settled(f *Flow, now time.Duration, o outcome) {
 		s.short.add(o)
 	}
 	if s.size == 0 {
-		// Try only if the loss, were it all from bit errors, would make it worth while.
-		if s.rest = max(0, s.rest-1); s.rest == 0 && o.lost && s.long.lost >= 4 {
-			if _, gain := bestSize(f, -math.Log(s.long.survival())/float64(f.segment)); gain > leastGain {
-				s.size, s.short, s.since = max(f.segment/3, leastSegment), tally{}, now
-				s.long.scale(min(1, 16/s.long.sent)) // it was picked for being high
-			}
-		}
-		return
-	}
-	if s.short.sent >= 16 {
+		s.consider(f, now, o, overflow)
+	} else if s.short.sent >= 16 {
 		s.compare(f, now)
 	}
+}
+
+// consider begins a trial if the loss, were it all from bit errors, would make it worth while.
+// Losses that look like an overflow count only as far as others match them.
+func (s *sizer) consider(f *Flow, now time.Duration, o outcome, overflow bool) {
+	if s.rest = max(0, s.rest-1); o.lost {
+		s.run++
+		return
+	}
+	if !overflow {
+		s.unexplained += s.run
+	}
+	seen := tally{sent: s.long.sent, lost: min(s.long.lost, 2*s.unexplained)}
+	if s.rest == 0 && s.run > 0 && seen.lost >= 4 {
+		if _, gain := bestSize(f, -math.Log(seen.survival())/float64(f.segment)); gain > leastGain {
+			s.size, s.short, s.since = trialSize(f), tally{}, now
+			s.long.scale(min(1, 16/s.long.sent)) // it was picked for being high
+		}
+	}
+	s.run = 0
 }
 
 func (s *sizer) compare(f *Flow, now time.Duration) {
@@ -106,11 +123,11 @@ func (s *sizer) compare(f *Flow, now time.Duration) {
 	case gain > leastGain && (s.proven || z > enough):
 		s.size, s.proven = size, true
 	case s.proven && short.sent < trialSegments:
-		s.proven = false
-	case short.sent >= trialSegments:
+		s.size, s.proven = trialSize(f), false // sizes that are close would never tell
+	case short.sent >= trialSegments && z < 1:
 		s.size, s.proven, s.rest = 0, false, trialRest
-	case hope < leastGain:
-		s.size, s.rest = 0, trialSegments
+	case short.sent >= trialSegments, hope < leastGain:
+		s.size, s.proven, s.rest = 0, false, trialSegments
 	}
 }
 
