@@ -14,6 +14,7 @@ type sizer struct {
 	z           float64       // how sure it is that short ones fare better, in standard errors
 	since       time.Duration // when the trial began
 	proven      bool
+	retried     bool
 	rest        int // outcomes until the next trial
 	// Between trials: the losses in a row, and all that looked like no overflow.
 	run, unexplained float64
@@ -119,15 +120,17 @@ func (s *sizer) compare(f *Flow, now time.Duration) {
 		size, gain = best(short.survival())
 	}
 	_, hope := best(min(1, short.survival()+1.5*doubt))
+	over := short.sent >= trialSegments
 	switch {
 	case gain > leastGain && (s.proven || z > enough):
 		s.size, s.proven = size, true
-	case s.proven && short.sent < trialSegments:
+	case s.proven && !over:
 		s.size, s.proven = trialSize(f), false // sizes that are close would never tell
-	case short.sent >= trialSegments && z < 1:
-		s.size, s.proven, s.rest = 0, false, trialRest
-	case short.sent >= trialSegments, hope < leastGain:
-		s.size, s.proven, s.rest = 0, false, trialSegments
+	case over || hope < leastGain:
+		// A trial that was cut short or in doubt is soon repeated, but only once.
+		if s.size, s.proven, s.rest = 0, false, trialRest; !s.retried && (!over || z > 1) {
+			s.rest, s.retried = trialSegments, true
+		}
 	}
 }
 
