@@ -142,7 +142,7 @@ func (c *cruise) marked(f *Flow) {
 func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 	m := &f.meter
 	if p.roundOver {
-		if l, found := c.plateau.review(f); found && c.phase != searching && !f.amongSiblings() {
+		if l, found := c.plateau.review(f); found && c.mayRebase(f) {
 			c.rebase(f, now, l)
 			return
 		}

@@ -128,7 +128,7 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 	}
 	// A standing queue would not land on the same RTT twice.
 	standing, doubt := queue > allowance(f)/2, max(d.base/16, m.variation)
-	c.trueBase = m.last.mean > d.base-doubt && (m.last.mean < d.base+doubt || (c.trueBase || d.clean >= cleanDrains) && !standing)
+	c.trueBase = m.last.mean > d.base-doubt && (m.last.mean < d.base+doubt || d.clean >= cleanDrains && !standing)
 	// RTTs that scatter above the base on a half-idle link are jitter, which one lucky round has kept out of the base.
 	m.scattered = m.scattered || d.halved && !standing && m.last.mean >= d.base && m.last.mean-m.last.least >= m.noise()
 	jitter := !standing && m.jittery()

@@ -99,10 +99,12 @@ func capacity(f *Flow) float64 {
 	return f.dest.rate / (1 - max(0, s.base()-s.doubt(float32(segments))))
 }
 
+// A flow of more than smallPipe segments a round shows a surge soon enough.
+const smallPipe = 16
+
 // overflowing reports whether the queue would have passed the target, had it not dropped the excess.
-// On a slow link that shows long before a surge does.
 func (c *cruise) overflowing(f *Flow) bool {
 	m := &f.meter
 	standing := m.last.least-m.floor() > max(m.noise(), allowance(f)*3/8)
-	return standing && f.usedWindow() > capacity(f)*(m.base()+c.target(f)).Seconds()+float64(f.segment)
+	return standing && segmentsTime(f, smallPipe, f.dest.rate) > m.base() && f.usedWindow() > capacity(f)*(m.base()+c.target(f)).Seconds()+float64(f.segment)
 }

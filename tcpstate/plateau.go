@@ -28,14 +28,12 @@ func (p *plateau) review(f *Flow) (level, bool) {
 	copy(p.rounds[1:], p.rounds[:])
 	p.rounds[0] = now
 	tolerance := max(m.noise()/2, now.least/32)
-	flat := func(l level) bool {
-		return (l.least-now.least).Abs() < tolerance && l.mean-l.least < tolerance+segmentsTime(f, 1, l.load)/2
-	}
+	flat := func(l level) bool { return l.mean-l.least < tolerance+segmentsTime(f, 0.5, max(l.load, f.dest.rate)) }
 	if now.least < m.base()+3*tolerance || !flat(now) {
 		return level{}, false
 	}
 	for _, l := range p.rounds[1:] {
-		if l.least < now.least-tolerance {
+		if (l.least - now.least).Abs() >= tolerance {
 			break
 		}
 		if flat(l) && (l.above(now) || now.above(l)) {
@@ -50,11 +48,16 @@ func (l level) above(other level) bool {
 	return l.load > loadChange*other.load && float64(l.delivered) > (1+loadChange)/2*float64(other.delivered)
 }
 
+// mayRebase reports whether nothing suggests other flows. A small flow does not move their queue either.
+func (c *cruise) mayRebase(f *Flow) bool {
+	return c.phase != searching && c.drain.cause != byMark && !c.contest.on && !f.amongSiblings()
+}
+
 // rebase takes a level for the path's own, and climbs quickly from the load that it bore.
 func (c *cruise) rebase(f *Flow, now time.Duration, l level) {
 	m := &f.meter
 	m.forgetPath()
 	m.least, m.quiet = extreme{current: l.least, since: now}, extreme{current: l.mean, since: now}
 	window := max(c.window, l.load*l.mean.Seconds())
-	*c = cruise{phase: climbing, window: window, step: window / float64(6*f.segment), trueBase: true, drain: drain{pipe: window}}
+	*c = cruise{phase: climbing, window: window, step: window / float64(6*f.segment), trueBase: true, drain: drain{pipe: window}, contest: contest{grudge: c.contest.grudge, window: c.contest.window}}
 }

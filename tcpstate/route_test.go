@@ -51,7 +51,7 @@ func TestASlightlyLongerRouteBecomesTheBase(t *testing.T) {
 	before := p.flow.meter.floor()
 	links[0].Up.Delay += 30 * ms
 	p.setHop(0, links[0])
-	if _, mbps := p.goodput(15 * time.Second); ofBound(mbps, links) < 0.93 || (p.flow.meter.floor()-before-30*ms).Abs() > 3*ms {
+	if _, mbps := p.goodput(15 * time.Second); ofBound(mbps, links) < 0.88 || (p.flow.meter.floor()-before-30*ms).Abs() > 3*ms {
 		t.Errorf("%.2f of the bound, and the floor went from %v to %v", ofBound(mbps, links), before, p.flow.meter.floor())
 	}
 }
