@@ -343,6 +343,8 @@ func (a *adaptive) stance(f *Flow) stance {
 		s.doubles = starving && f.losses.lossy
 		if s.lags = a.socket == RateBased && f.sack && f.losses.lossy; s.lags && starving {
 			s.exposure = shown
+			// Once BBR is shown each hole at once, holes no longer stall it, and only a backlog that is gone needs more.
+			s.doubles = f.surge().base() >= lagLoss || f.sendable() < s.window/8
 		}
 		s.pairs = f.surge().pairs.leaders.value() > pairLoss && !a.cruise.limits.shortQueue(f) && s.window >= pairEvery*f.segment
 		if a.cruise.coasts(f) {
