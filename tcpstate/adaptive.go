@@ -97,8 +97,8 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		// Slow start's own bursts made that queue, and pacing will show whether the link is full.
 		a.takeCharge(f, f.usedWindow())
 		a.cutShadow(f, now)
-	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty():
-		// The same, once the search is under way: a delay or a surge will end it.
+	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty() && !a.cruise.overran():
+		// The same, once the search is under way.
 	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && a.cruise.window < float64(initialWindow*f.segment):
 		// A restart has met no peak to judge by, and is still under what any new connection sends.
 	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
@@ -309,6 +309,7 @@ func (a *adaptive) reconnected(f *Flow, now time.Duration) {
 	if a.cubic = (cubic{}); f.partition.brief {
 		// To plain TCP it was one bout of loss, and a search from nothing would cost many round trips.
 		a.cruise.window = max(a.cruise.window, f.meter.load*f.meter.smoothed.Seconds()/2)
+		a.cruise.drain.pipe = 2 * a.cruise.window
 	} else {
 		a.frailty.broke(f, now)
 	}

@@ -14,6 +14,8 @@ type cruise struct {
 	floor  float64 // the window of a CUBIC flow that met the same losses
 	rounds int     // in this phase
 	step   float64 // segments added in the last round
+	// spilled is the bytes that the search has lost after its first round.
+	spilled float64
 
 	trueBase bool // the last drain ended at the base RTT
 
@@ -130,8 +132,17 @@ func (c *cruise) settled(f *Flow, now time.Duration, o outcome) {
 			grown = min(grown, 2*max(m.drainRate, m.load)*m.base().Seconds()+float64((queuedSegments+1)*f.segment))
 		}
 		c.window = max(c.window, min(grown, 2*float64(f.meter.busiest()), maxCruise))
+		if c.drain.pipe > 0 && c.window >= c.drain.pipe {
+			c.phase, c.rounds = climbing, 0 // it has won back what it had before a brief break
+		}
+	}
+	if c.phase == searching && c.rounds > 0 && o.lost {
+		c.spilled += float64(o.size)
 	}
 }
+
+// overran reports whether the search has lost more than its bursts or a link's rare loss explain.
+func (c *cruise) overran() bool { return c.spilled > c.window/5 }
 
 func (c *cruise) marked(f *Flow) {
 	if c.phase != draining && !c.holding() {

@@ -1,0 +1,39 @@
+package tcpstate
+
+import (
+	"testing"
+	"time"
+
+	"atcp/emulator"
+)
+
+// Hidden holes make a young flow stop and go, so a short queue is empty for part of every round that overflows it.
+func TestASearchEndsWhenItOverrunsAShortQueue(t *testing.T) {
+	w := newWorld(t, emulator.Chain(3, emulator.Link{Rate: 210e3, Delay: 170 * ms, Queue: 370 * ms}, 0))
+	p := w.connect(allOptions, endless, 0, false)
+	const held = 27 * modelMSS // by the path and its queue
+	widest := 0
+	for w.now < 15*time.Second {
+		w.run(w.now + 100*ms)
+		widest = max(widest, p.flow.board.flight)
+	}
+	if widest < held || widest > 2*held {
+		t.Errorf("%d segments were in flight", widest/modelMSS)
+	}
+}
+
+func TestASearchAfterABriefBreakStopsAtTheOldWindow(t *testing.T) {
+	p, _ := alone(t, chain(emulator.Link{Rate: 2e6, Delay: 150 * ms, Queue: 400 * ms}, 0.01), 15*time.Second)
+	before := p.flow.board.flight
+	p.partition(0, emulator.Unreachable)
+	p.run(p.now + 200*ms)
+	p.partition(0, emulator.Connected)
+	p.run(p.now + time.Second)
+	widest := 0
+	for end := p.now + 3*time.Second; p.now < end; p.run(p.now + 50*ms) {
+		widest = max(widest, p.flow.stance.window)
+	}
+	if widest < before*4/5 || widest > before*5/4 {
+		t.Errorf("the window went from %d to %d", before, widest)
+	}
+}
