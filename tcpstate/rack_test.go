@@ -6,6 +6,7 @@ import (
 
 	"atcp/emulator"
 	"atcp/internal/packet"
+	"atcp/internal/seq"
 )
 
 // Heavy loss of ACKs makes old news come late, and pass for a quick answer to a copy.
@@ -76,6 +77,23 @@ func TestEachOfBBRsRepairsIsExcusedOnce(t *testing.T) {
 	w.run(10 * time.Minute)
 	if excused := p.near.excused; repairs < 20 || excused > repairs || excused < repairs*9/10 {
 		t.Errorf("%d repairs, %d excused", repairs, excused)
+	}
+}
+
+func TestShownBlocksNeverPassForADuplicate(t *testing.T) {
+	w := newWorld(t, chain(emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 250 * ms}, 0.2))
+	p := w.connect(allOptions, endless, 0, false)
+	b := &p.flow.board
+	for b.sacked == 0 {
+		w.run(w.now + ms)
+	}
+	// What has been shown ends inside a record, which the next span shows whole.
+	record := b.at(b.find(b.highest - 1)).Range
+	shown := record.Start.Add(record.Len() / 2)
+	before := p.near.excused
+	p.flow.revealLate(&lag{shown: shown, ripe: b.highest, late: []seq.Range{{Start: record.Start, End: shown}}})
+	if w.run(w.now + ms); p.near.excused != before {
+		t.Error("the kernel was told of a duplicate")
 	}
 }
 

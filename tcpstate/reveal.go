@@ -101,7 +101,11 @@ func (f *Flow) forgeBlocks(span seq.Range, first []seq.Range) {
 			f.forge(f.veil.ack, f.veil.edge, blocks)
 			blocks = blocks[:0]
 		}
-		blocks, i = append(blocks, seq.Range{Start: b.at(i).Start, End: seq.Min(b.at(end-1).End, span.End)}), end
+		block := seq.Range{Start: b.at(i).Start, End: seq.Min(b.at(end-1).End, span.End)}
+		if len(blocks) == 1 && !blocks[0].Start.Before(block.Start) {
+			blocks = blocks[:0] // a first block within the second would report a duplicate (RFC 2883 section 4)
+		}
+		blocks, i = append(blocks, block), end
 	}
 	if len(blocks) > 0 {
 		f.forge(f.veil.ack, f.veil.edge, blocks)

@@ -39,7 +39,7 @@ func (f *Flow) swallow(s *packet.Segment) (bypassed bool) {
 		if w.hasty == 0 {
 			w.hastyAt = v.ack
 		}
-		w.hasty += int32((span.Len() + f.segment - 1) / f.segment)
+		w.hasty += int32(max(1, (len(s.Payload())+f.segment-1)/f.segment))
 	}
 	if span.Start.After(v.ack) {
 		if span.Start != w.stuckAt || v.exposure != hidden {
