@@ -89,6 +89,9 @@ func (c *classifier) full(rtt time.Duration, size int, m *meter) bool {
 		// A fall in the link's rate leaves a peak that the queue will not reach again.
 		high = min(high, (c.overflow-floor)*7/8)
 	}
+	if !c.lossy && m.busiest() > 2*initialWindow*size {
+		high = min(high, floor) // with two pipes in flight a cut costs nothing, whatever the cause
+	}
 	// Where single RTTs scatter widely, the higher of two often passes the highest mean.
 	// The smoothed RTT then says more, if the window is large enough for it to keep up.
 	const manySegments = 32

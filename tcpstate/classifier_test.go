@@ -84,3 +84,16 @@ func TestJitterIsNoFullQueue(t *testing.T) {
 		t.Errorf("a loss among many slow segments has verdict %d", v)
 	}
 }
+
+// A fall in the link's rate leaves a peak far above where the queue overflows once the rate is back.
+func TestALossBehindADeepQueueIsNotRandom(t *testing.T) {
+	for queue, want := range map[time.Duration]verdict{lineRTT / 2: randomLoss, 2 * lineRTT: queueLoss} {
+		j := newJudge()
+		j.rounds(2, 0)
+		j.rounds(2, 10*lineRTT)
+		j.rounds(2, queue)
+		if got := j.lose(queue); got != want {
+			t.Errorf("behind %v: verdict %d, want %d", queue, got, want)
+		}
+	}
+}

@@ -207,6 +207,9 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 		if limit > 0 {
 			fast = min(fast, (limit-c.window)/segment)
 		}
+		if limit == 0 && c.widened(f, none) {
+			fast = max(fast, min(segments, (c.drain.best*m.base().Seconds()-c.window)/segment))
+		}
 		step = max(step, fast)
 	}
 	// A short queue drains too little to even shares out, so a leader gives way while the link is full.
@@ -214,4 +217,12 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 		step = -leastStep
 	}
 	c.step, c.window = step, min(c.window+step*segment, maxCruise)
+}
+
+// widened reports whether a rate that fell may be back: a lone flow has passed its last pipe and met no queue.
+func (c *cruise) widened(f *Flow, none time.Duration) bool {
+	m := &f.meter
+	passed := float64(m.last.maxFlight) > max(1.15*c.drain.pipe, c.drain.pipe+float64(2*f.segment))
+	alone := !c.contest.on && m.load > 0.6*f.dest.total.rate
+	return passed && alone && m.last.least < m.base()+none && c.drain.best > 1.25*m.load
 }

@@ -207,3 +207,23 @@ func TestJitterIsNoQueue(t *testing.T) {
 		t.Errorf("%.2f of the bound", sum/seeds)
 	}
 }
+
+// Climbing back by steps alone would use 0.42 of the link in these ten round trips.
+func TestARateThatComesBackIsTakenUpQuickly(t *testing.T) {
+	const runs = 6
+	var sum float64
+	for i := range time.Duration(runs) {
+		links := chain(emulator.Link{Rate: 2e6, Delay: 150 * ms, Queue: 2 * time.Second}, 0.02)
+		p, _ := alone(t, links, 20*time.Second)
+		slow := links[0]
+		slow.Up.Rate /= 4
+		p.setHop(0, slow)
+		p.run(p.now + (14+2*i)*time.Second)
+		p.setHop(0, links[0])
+		_, mbps := p.goodput(6 * time.Second)
+		sum += ofBound(mbps, links)
+	}
+	if sum/runs < 0.52 {
+		t.Errorf("%.2f of the bound", sum/runs)
+	}
+}
