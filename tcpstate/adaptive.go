@@ -35,6 +35,7 @@ type controls struct {
 	cruise    cruise
 	sizer     sizer
 	frailty   frailty
+	former    former
 	// spilling lasts until the backlog that a cruise left has gone.
 	spilling bool
 	// uncut is what held before this bout's cut, if that was for losses alone.
@@ -227,6 +228,9 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 			a.reviewCeiling(f)
 		}
 	case cruiseLaw:
+		if p.timed && a.former.regained(f, &a.cruise) {
+			a.frailty.until = 0
+		}
 		a.cruise.acked(f, now, p)
 		a.frailty.acked(f, p)
 		a.frailty.review(f, now, &a.cruise)
@@ -291,10 +295,13 @@ func (a *adaptive) overdue(f *Flow, now time.Duration) {
 	}
 }
 
+// mayBeCrowded is false on a path so slow that few segments pass between breaks, with or without a crowd.
+func (a *adaptive) mayBeCrowded() bool { return a.controls != nil && !a.former.slow }
+
 // waiting probes less once a relay has promised to tell, but goes on in case its notice is lost.
 func (a *adaptive) waiting(f *Flow, now time.Duration) wait {
-	w := wait{resumes: true, bridges: f.meter.sampled && pipeSegments(f) >= narrowPipe}
-	if a.controls != nil {
+	w := wait{resumes: true, listens: true, bridges: f.meter.sampled && pipeSegments(f) >= narrowPipe}
+	if a.mayBeCrowded() {
 		w.probeAfter = a.frailty.crowd.probeInterval(f, now)
 	}
 	if f.reason == reasonRouteFailed {
@@ -305,12 +312,15 @@ func (a *adaptive) waiting(f *Flow, now time.Duration) wait {
 
 func (a *adaptive) reconnected(f *Flow, now time.Duration) {
 	a.delegating, a.restarting, a.recover = false, true, f.board.una
+	searching := a.law == cruiseLaw && a.cruise.phase == searching
 	a.takeCharge(f, float64(f.dest.restart.segments()*f.maxSegment))
+	a.former.leave(f, searching)
 	if a.cubic = (cubic{}); f.partition.brief {
 		// To plain TCP it was one bout of loss, and a search from nothing would cost many round trips.
 		a.cruise.window = max(a.cruise.window, f.meter.load*f.meter.smoothed.Seconds()/2)
 		a.cruise.drain.pipe = 2 * a.cruise.window
 	} else {
+		a.cruise.window += a.former.headStart(f)
 		a.frailty.broke(f, now)
 	}
 }
@@ -355,7 +365,7 @@ func (a *adaptive) stance(f *Flow) stance {
 		a.frailty.restrain(f, &s)
 	}
 	s.frail = s.frail || smothering(f)
-	s.answersMarks = true
+	s.answersMarks, s.mindsGaps = true, !a.mayBeCrowded() || !a.frailty.holds() && !a.frailty.crowd.suffers(f)
 	s.unpauses = a.law != kernelLaw && a.socket == RateBased
 	if a.delegating {
 		s.exposure = delegated

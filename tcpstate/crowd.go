@@ -44,11 +44,16 @@ func (c *crowd) sample(rtt time.Duration) {
 // level is 0 while half the RTTs are steady, and rises to 1 when a quarter are.
 func (c *crowd) level() float64 { return min(1, max(0, 2-4*c.steady)) }
 
+// suffers reports whether a busy flow gets little through between break after break.
+func (c *crowd) suffers(f *Flow) bool {
+	return f.busy() && f.dest.spells.usual > 0 && f.dest.spells.usual < fairSpell
+}
+
 // probeInterval returns the least time between a busy flow's probes. Where it gets little through
 // between break after break, its probes and restarts break the crowd's links, so it backs off as TCP would.
 func (c *crowd) probeInterval(f *Flow, now time.Duration) time.Duration {
 	const first, longest = 400 * time.Millisecond, 4 * time.Second
-	if !f.busy() || f.dest.spells.usual == 0 || f.dest.spells.usual >= fairSpell {
+	if !c.suffers(f) {
 		return 0
 	}
 	level := c.level()

@@ -123,7 +123,7 @@ func (f *Flow) Deadline() time.Duration {
 	case f.state == Disconnected:
 		return min(f.partition.deadline(), f.paceAt, f.partnerDeadline())
 	}
-	return min(f.board.checkAt, f.tail.at, f.paceAt, f.idleAt, f.partnerDeadline())
+	return min(f.board.checkAt, f.tail.at, f.gapProbeAt(), f.paceAt, f.idleAt, f.partnerDeadline())
 }
 
 // Tick does what is due by now.
@@ -142,6 +142,8 @@ func (f *Flow) Tick(now time.Duration) {
 		f.settle(now)
 		if now >= f.tail.at {
 			f.overdue(now)
+		} else if now >= f.gapProbeAt() {
+			f.probeGap(now)
 		}
 		f.proceed(now)
 		f.account(now)

@@ -24,6 +24,7 @@ type frailty struct {
 const (
 	frailTime = time.Minute
 	leastTime = 10 * time.Second
+	slowRound = leastTime / 16 // too long for a path to show its width within leastTime
 	// A narrow path holds fewer than so many segments with no queue.
 	narrowPipe = 4
 	// oneWayBreaks is how many breaks one that stopped only the ACKs is remembered for.
@@ -50,7 +51,7 @@ func delayedByOthers(f *Flow) bool {
 
 func (r *frailty) broke(f *Flow, now time.Duration) {
 	// With long round trips, a wide path may not have had the time to show itself.
-	if r.holds() && r.queued && f.meter.smoothed < leastTime/16 {
+	if r.holds() && r.queued && f.meter.smoothed < slowRound {
 		r.leastTill = now + leastTime
 	}
 	r.before, r.oneWay = r.window, max(0, r.oneWay-1)

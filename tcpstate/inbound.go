@@ -35,19 +35,25 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	f.learnPeer(s, advanced)
 	marked := f.ecn.Received(s)
 	f.tail.unanswered = 0
-	if f.state == Disconnected && now >= f.partition.answerFrom && !f.partition.noRoute {
+	gap := f.gap(now)
+	if f.state == Disconnected && f.answered(now, s) {
 		f.reconnect(now, reasonAnswered)
 	}
 
 	answersProbe := f.answersProbe(s)
 	n := f.score(now, s, advanced, duplicate)
+	if f.state == Disconnected && f.outlived(now, &n) {
+		f.leavePartition(now, reasonAnswered)
+	} else if gap > 0 {
+		f.gapEnded(now, gap, answersProbe, &n)
+	}
 	f.host.reported = f.host.reported[:0]
 	var timed, roundOver bool
 	if n.bytes > 0 {
 		timed, roundOver = f.measure(now, &n)
 	}
 	if answersProbe {
-		f.board.caughtUp()
+		f.board.caughtUp(s)
 	}
 	if advanced {
 		f.veil.duplicates = 0

@@ -15,12 +15,14 @@ type partition struct {
 	answerFrom time.Duration
 	probeAt    time.Duration
 	remindAt   time.Duration
-	frozen     bool
-	expired    bool // it has outlasted MaxFreeze
-	noRoute    bool
-	reported   bool  // by a router or by the host, so it is the data's route that broke
-	brief      bool  // the last one was shorter than a round trip
-	eager      uint8 // probes that need not wait for their turn
+	// refused holds the low bits of the serial of the last sending that a router has sent back, or zero.
+	refused  uint16
+	frozen   bool
+	expired  bool // it has outlasted MaxFreeze
+	noRoute  bool
+	reported bool  // by a router or by the host, so it is the data's route that broke
+	brief    bool  // the last one was shorter than a round trip
+	eager    uint8 // probes that need not wait for their turn
 }
 
 const (
@@ -35,6 +37,10 @@ const (
 )
 
 func (p *partition) deadline() time.Duration { return min(p.probeAt, p.remindAt) }
+
+func (p *partition) afterRefused(serial uint64) bool {
+	return p.refused != 0 && int16(uint16(serial)-p.refused) > 0
+}
 
 // Signal takes an ICMP error about this flow. One that quotes no live sequence
 // number changes nothing (RFC 5927 section 4.1).
@@ -74,6 +80,11 @@ func (f *Flow) Signal(now time.Duration, s icmpwatch.Signal) {
 		f.disconnect(now, reasonRouteFailed)
 	default:
 		f.disconnect(now, reasonUnreachable)
+	}
+	if i := f.board.find(s.Seq); f.state == Disconnected && i < f.board.end() {
+		if p, serial := &f.partition, f.board.at(i).serial; p.refused == 0 || p.afterRefused(serial) {
+			p.refused = uint16(serial)
+		}
 	}
 	f.proceed(now)
 }
@@ -152,6 +163,11 @@ func (f *Flow) disconnect(now time.Duration, why Reason) {
 	}
 }
 
+// affordableInterval returns the time between probes that keeps them to their share of a rate.
+func (f *Flow) affordableInterval(rate float64) time.Duration {
+	return time.Duration(float64(f.overhead()+1) / (probeShare * max(rate, 1)) * float64(time.Second))
+}
+
 // takeProbeTurn books the next probe in the queue that the destination's flows share.
 func (f *Flow) takeProbeTurn(now time.Duration) time.Duration {
 	d := f.dest
@@ -159,7 +175,7 @@ func (f *Flow) takeProbeTurn(now time.Duration) time.Duration {
 	if !d.filled {
 		interval = unknownRateInterval
 	}
-	interval = min(interval, time.Duration(float64(f.overhead()+1)/(probeShare*max(d.rate, 1))*float64(time.Second)))
+	interval = min(interval, f.affordableInterval(d.rate))
 	// Most breaks are short, so at first the wait adds only an eighth to one.
 	soon := min(max((now-f.partition.since)/8, quickestInterval), probeInterval)
 	d.nextProbe = max(now, d.nextProbe) + max(interval, soon)
@@ -181,29 +197,4 @@ func (f *Flow) partitionTick(now time.Duration) {
 	if now >= p.remindAt {
 		f.keepFrozen(now)
 	}
-}
-
-// reconnect restarts on a route of which nothing is known, unless the break was too short to matter.
-func (f *Flow) reconnect(now time.Duration, why Reason) {
-	length := now - f.partition.since
-	bridges := f.policy.waiting(f, now).bridges
-	bridged := bridges && why == RouteRestored && length < f.meter.base()
-	// One round trip of its length is the answer's. A silence does not tell when it began.
-	brief := bridges && f.reason != reasonSilence && length < f.meter.base()+min(f.meter.smoothed, 2*f.meter.base())
-	frozen := f.staysFrozen()
-	f.enter(now, Normal, why)
-	f.dest.spells.broken = false
-	f.partition = partition{endedAt: now, frozen: frozen, brief: brief}
-	if f.dest.nextProbe = now; bridged {
-		f.tail.progressed(now, f)
-		return
-	}
-	f.dest.restart.join(f, now-length, now)
-	f.partition.answerFrom = now - length + f.meter.smoothed*3/2
-	f.board.loseAll(func(r *record) bool { return r.fate == inFlight })
-	f.meter.forgetPath()
-	f.meter.variation = max(f.meter.variation, f.meter.smoothed/2)
-	f.meter.last, f.meter.current = round{}, round{start: now, serial: f.board.serial}
-	f.tail.at = Never
-	f.policy.reconnected(f, now)
 }

@@ -71,6 +71,7 @@ type policy interface {
 	overdue(f *Flow, now time.Duration)
 	// waiting is asked when a partition begins, and after each probe.
 	waiting(f *Flow, now time.Duration) wait
+	// reconnected is called while the meter still holds the old path.
 	reconnected(f *Flow, now time.Duration)
 	stance(f *Flow) stance
 }
@@ -82,6 +83,7 @@ type describer interface{ describe(f *Flow, s *Status) }
 type wait struct {
 	probeAfter time.Duration // the least time to the next probe
 	resumes    bool          // at a relay's notice of a new route, without waiting for the peer
+	listens    bool          // an answer within a round trip of the break counts, if it must be for something sent since
 	bridges    bool          // a break of under a round trip is only a run of losses
 	withData   bool          // a probe is a whole segment, so that it meets what data would
 }
@@ -136,6 +138,7 @@ type stance struct {
 	frail        bool   // every packet may break the path, so a silence is met with few
 	patient      bool   // only time proves a loss, however many later segments arrive
 	reported     bool   // the peer answers seldom, but always to the last segment that there is; the pace allows no burst
+	mindsGaps    bool   // probe for breaks that end within a timeout
 	tries        bool   // short segments are only on trial, and their RTTs are not the path's
 	segment      uint16 // payload bytes in the next segment; zero is the kernel's size
 	window       int    // most bytes in flight

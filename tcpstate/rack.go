@@ -1,6 +1,11 @@
 package tcpstate
 
-import "time"
+import (
+	"time"
+
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
 
 // rack finds losses by time (RFC 8985): a segment is lost once a later one has
 // arrived and reordering can no longer explain the difference.
@@ -51,22 +56,30 @@ func (k *rack) learn(now time.Duration, n *news, m *meter, lossy bool) {
 	}
 }
 
-// chase notes that a probe has followed all that is in flight.
-func (b *scoreboard) chase() {
-	if n := b.sendings.Len(); n > 0 {
-		b.sendings.At(n - 1).chased = true
+// probeTags is how many old bytes the probes choose from.
+const probeTags = 32
+
+// chase notes that a probe is to follow all that is in flight, and returns the old byte for it to carry.
+// That names the last sending, so the DSACK tells which probe it answers.
+func (b *scoreboard) chase() seq.Num {
+	n, last := b.sendings.Len(), b.una-1
+	if n == 0 {
+		return last
 	}
+	s := b.sendings.At(n - 1)
+	s.chased = true
+	return last - (last-seq.Num(s.serial))%probeTags
 }
 
-// caughtUp takes a probe's answer. It may be the first probe's, so only what went before that one has been overtaken.
-func (b *scoreboard) caughtUp() {
-	var first uint64
-	for i := b.sendings.Len() - 1; i >= 0; i-- {
-		if s := b.sendings.At(i); s.chased {
-			first, s.chased = s.serial, false
+// caughtUp takes a probe's answer: what went before that probe has been overtaken. An answer that
+// names no byte may be the first probe's.
+func (b *scoreboard) caughtUp(answer *packet.Segment) {
+	for i := range b.sendings.Len() {
+		if s := b.sendings.At(i); s.chased && (!reportsProbe(answer) || (answer.SACK(0).Start-seq.Num(s.serial))%probeTags == 0) {
+			s.chased, b.newest = false, max(b.newest, s.serial)
+			return
 		}
 	}
-	b.newest = max(b.newest, first)
 }
 
 // expected returns how long an overtaken segment should have taken. After a pause in

@@ -138,8 +138,10 @@ func (f *Flow) overdue(now time.Duration) {
 
 // answersProbe reports whether s ends a silence with news of the one byte that probePath sends.
 func (f *Flow) answersProbe(s *packet.Segment) bool {
-	return f.sack && f.tail.fruitless > 0 && (s.DSACK() && s.SACK(0).Len() == 1 || !f.tail.established && s.Ack() == f.board.una+1)
+	return f.sack && f.tail.fruitless > 0 && (reportsProbe(s) || !f.tail.established && s.Ack() == f.board.una+1)
 }
+
+func reportsProbe(s *packet.Segment) bool { return s.DSACK() && s.SACK(0).Len() == 1 }
 
 // standIn makes a repair that is the kernel's to make. Waits in the shim have
 // lengthened its timeout, so the shim keeps the one that it would have had.

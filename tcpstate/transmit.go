@@ -64,7 +64,7 @@ func (f *Flow) room(now time.Duration) int {
 		return room
 	}
 	if f.board.flight == 0 && f.paced <= now && !f.stance.reported {
-		f.paced = min(f.paced, now-f.paceTime(initialWindow*f.segment))
+		f.paced = min(f.paced, now-f.burstTime())
 	}
 	f.paced = max(f.paced, now-f.credit())
 	if f.paced > now {
@@ -108,6 +108,14 @@ func (f *Flow) credit() time.Duration {
 	}
 	if f.meter.limited() {
 		return max(2*paceSlack, f.meter.base()/16, f.paceTime(f.segment)) // enough to forgive a late wake-up
+	}
+	return f.burstTime()
+}
+
+// burstTime is the sending time that an idle flow may spend at once. A new route's first RTTs must meet no queue.
+func (f *Flow) burstTime() time.Duration {
+	if f.partition.endedAt != 0 && f.meter.current.start == f.partition.endedAt {
+		return f.paceTime(f.segment)
 	}
 	return f.paceTime(initialWindow * f.segment)
 }
@@ -289,7 +297,10 @@ func (f *Flow) stamp(flags packet.Flags, field packet.ECN, newData bool) (packet
 // Linux 6.15 would reject every echo of that answer's timestamp, so it gets the first byte.
 func (f *Flow) probePath(now time.Duration) {
 	f.totals.Probes++
-	f.board.chase()
+	old := f.board.chase()
+	if f.state == Disconnected {
+		old = f.board.una - 1 // the one by which a relay's notice is believed
+	}
 	first, whole := seq.Range{Start: f.board.una, End: f.board.una + 1}, f.state == Disconnected && f.policy.waiting(f, now).withData
 	if whole {
 		first.End = seq.Min(first.Start.Add(f.segment), f.board.next)
@@ -298,7 +309,7 @@ func (f *Flow) probePath(now time.Duration) {
 		f.emit(now, first, f.segment, false)
 		return
 	}
-	h := f.header(f.board.una-1, false)
+	h := f.header(old, false)
 	p, payload := f.kernel.template.Build(f.host.scratch[:], &h, 1)
 	payload[0] = 0
 	f.toWire(now, p)

@@ -1,0 +1,50 @@
+package tcpstate
+
+import "time"
+
+// gapProbeAt returns when to probe a gap in the ACKs. Where a timeout takes seconds,
+// a break can come and go within one, and only a probe finds its end in time.
+func (f *Flow) gapProbeAt() time.Duration {
+	b, m := &f.board, &f.meter
+	if !f.stance.mindsGaps || m.smoothed < probeInterval || !f.sack || !m.sampled || f.tail.givenUp || b.sendings.Len() == 0 {
+		return Never
+	}
+	interval, oldest := f.gapInterval(), b.at(b.sendings.At(0).index)
+	if oldest == nil || f.timeout() < 2*interval {
+		return Never
+	}
+	due := max(f.tail.quietSince, oldest.sentAt+min(m.latest, m.smoothed))
+	return max(due+interval, f.dest.nextProbe)
+}
+
+// gapInterval outlasts two segments at the flow's rate, so a delayed ACK draws no probe.
+func (f *Flow) gapInterval() time.Duration {
+	return min(max(f.affordableInterval(max(f.dest.rate, f.meter.drainRate)), probeInterval), slowestInterval)
+}
+
+func (f *Flow) probeGap(now time.Duration) {
+	f.dest.nextProbe = now + f.gapInterval()
+	f.tail.fruitless = max(f.tail.fruitless, 1)
+	f.probePath(now)
+}
+
+// gap returns how long a connected flow's data has been overdue and unanswered.
+func (f *Flow) gap(now time.Duration) time.Duration {
+	if f.state == Disconnected || f.tail.fruitless == 0 {
+		return 0
+	}
+	return now - f.tail.quietSince
+}
+
+// gapEnded takes the first answer after a gap. If that outlasted any burst of loss and
+// took the flight, it was a partition which ended before the timeouts could prove it.
+func (f *Flow) gapEnded(now, gap time.Duration, answersProbe bool, n *news) {
+	if !f.stance.mindsGaps || gap <= silentTime+2*f.meter.base() || !f.repairing() || !f.busy() || f.board.flight <= n.bytes {
+		return
+	}
+	if began := now - gap; answersProbe || n.bytes > 0 && n.newest.sentAt > began+f.meter.smoothed {
+		f.enter(now, Disconnected, reasonSilence)
+		f.partition.since = began
+		f.reconnect(now, reasonAnswered)
+	}
+}

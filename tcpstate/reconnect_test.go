@@ -1,0 +1,112 @@
+package tcpstate
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"atcp/emulator"
+	"atcp/internal/packet"
+	"atcp/internal/seq"
+)
+
+// cut breaks the last hop for a while.
+func (w *world) cut(state emulator.Partition, length time.Duration) {
+	w.partition(1, state)
+	w.run(w.now + length)
+	w.partition(1, emulator.Connected)
+}
+
+// resumption returns how long the next new byte takes to arrive.
+func (p *pair) resumption() time.Duration {
+	began, had := p.now, p.far.received()
+	for p.far.received() == had && p.now < began+time.Minute {
+		p.run(p.now + 10*ms)
+	}
+	return p.now - began
+}
+
+// The queue holds seconds of data, so a timeout is longer than any of these breaks.
+var slowLink = emulator.Link{Rate: 50e3, Delay: 20 * ms, Queue: 8 * time.Second}
+
+func TestASlowPathResumesBeforeItsTimeout(t *testing.T) {
+	for length := 7 * time.Second; length < 12*time.Second; length += time.Second {
+		p, _ := alone(t, chain(slowLink, 0), 9*time.Second)
+		most := 500*ms + 2*p.flow.meter.floor()
+		p.cut(emulator.Silent, length)
+		if took := p.resumption(); took > most {
+			t.Errorf("after a break of %v: %v, want at most %v", length, took, most)
+		}
+	}
+}
+
+func TestASteadySlowPathDrawsNoProbes(t *testing.T) {
+	p, _ := alone(t, chain(slowLink, 0), 3*time.Second)
+	before := p.flow.totals.Probes
+	if p.run(p.now + 5*time.Second); p.flow.totals.Probes > before {
+		t.Errorf("%d probes", p.flow.totals.Probes-before)
+	}
+}
+
+func TestABreakWithinAFlightCostsOnlyWhatItTook(t *testing.T) {
+	links := chain(slowLink, 0)
+	p, _ := alone(t, links, 5*time.Second)
+	for range 4 {
+		p.cut(emulator.Unreachable, 600*ms)
+		p.run(p.now + 7*time.Second)
+	}
+	p.run(p.now + 15*time.Second)
+	if !slices.ContainsFunc(p.changes, func(c Transition) bool { return c.To == Disconnected }) {
+		t.Fatal("the break went unnoticed")
+	}
+	if mbps := float64(p.far.received()) * 8 / 1e6 / p.now.Seconds(); p.far.duplicated >= modelMSS || ofBound(mbps, links) < 0.8 {
+		t.Errorf("%d bytes arrived twice, at %.2f of the bound", p.far.duplicated, ofBound(mbps, links))
+	}
+}
+
+func TestFrequentBreaksOfASlowPathAreNoCrowd(t *testing.T) {
+	p, _ := alone(t, chain(emulator.Link{Rate: 20e3, Delay: 20 * ms, Queue: 4 * time.Second}, 0), 6*time.Second)
+	for i := range 6 {
+		p.cut(emulator.Unreachable, 9*time.Second)
+		if took := p.resumption(); took > 3*time.Second {
+			t.Errorf("break %d: %v", i+1, took)
+		}
+		p.run(p.now + 4*time.Second)
+	}
+}
+
+func TestOnlyTheSameRouteGetsItsPipeBack(t *testing.T) {
+	for slower, regained := range map[int64]bool{1: true, 3: false} {
+		links := chain(emulator.Link{Rate: 4e6, Delay: 100 * ms, Queue: 400 * ms}, 0.01)
+		p, _ := alone(t, links, 12*time.Second)
+		rtt := p.flow.meter.floor()
+		pipe := int(float64(links[0].Up.Rate) / 8 * rtt.Seconds())
+		p.cut(emulator.Unreachable, 3*time.Second)
+		links[0].Up.Rate /= slower
+		p.setHop(0, links[0])
+		p.resumption()
+		p.run(p.now + rtt)
+		if window := p.flow.stance.window; window > pipe*3/4 != regained || window > pipe*5/4 || !regained && window > pipe/4 {
+			t.Errorf("at 1/%d of the rate: a window of %d, for an old pipe of %d", slower, window, pipe)
+		}
+	}
+}
+
+func TestAProbesAnswerSparesWhatWentAfterIt(t *testing.T) {
+	l := newTimeline(t, Adaptive)
+	l.launch()
+	b := &l.flow.board
+	var tags []seq.Num
+	var serials []uint64
+	for i := range 2 {
+		l.send(6+i, 7+i)
+		tags, serials = append(tags, b.chase()), append(serials, b.serial)
+	}
+	for _, i := range []int{0, 0, 1} {
+		b.caughtUp(l.build(&l.peer, packet.Header{Ack: b.una, Flags: packet.ACK, SACK: []seq.Range{{Start: tags[i], End: tags[i] + 1}}}, 0))
+		if b.newest != serials[i] {
+			t.Errorf("the answer to probe %d overtook sending %d, want %d", i, b.newest, serials[i])
+		}
+	}
+	l.out = nil
+}
