@@ -30,7 +30,7 @@ func (f *Flow) probeGap(now time.Duration) {
 
 // gap returns how long a connected flow's data has been overdue and unanswered.
 func (f *Flow) gap(now time.Duration) time.Duration {
-	if f.state == Disconnected || f.tail.fruitless == 0 {
+	if f.state == Disconnected || f.tail.fruitless == 0 || f.tail.heard {
 		return 0
 	}
 	return now - f.tail.quietSince

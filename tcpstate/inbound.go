@@ -34,8 +34,8 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 		(s.SACKCount() > 0 || int(s.Window())<<f.peer.scale == f.peer.window)
 	f.learnPeer(s, advanced)
 	marked := f.ecn.Received(s)
-	f.tail.unanswered = 0
 	gap := f.gap(now)
+	f.tail.unanswered, f.tail.heard = 0, f.tail.fruitless > 0
 	if f.state == Disconnected && f.answered(now, s) {
 		f.reconnect(now, reasonAnswered)
 	}

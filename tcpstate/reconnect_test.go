@@ -48,6 +48,22 @@ func TestASteadySlowPathDrawsNoProbes(t *testing.T) {
 	}
 }
 
+func TestAPathThatAnswersProbesIsNotBroken(t *testing.T) {
+	for _, length := range []time.Duration{6 * time.Second, 14 * time.Second} {
+		links := chain(emulator.Link{Rate: 32e3, Delay: 50 * ms, Queue: 8 * time.Second}, 0.1)
+		p, _ := alone(t, links, time.Minute)
+		noisy := links[1]
+		noisy.Up.BER = 4e-4 // spares few segments, and most probes
+		p.setHop(1, noisy)
+		p.run(p.now + length)
+		p.setHop(1, links[1])
+		p.resumption()
+		if slices.ContainsFunc(p.changes, func(c Transition) bool { return c.To == Disconnected }) {
+			t.Errorf("%v of noise passed for a partition", length)
+		}
+	}
+}
+
 func TestABreakWithinAFlightCostsOnlyWhatItTook(t *testing.T) {
 	links := chain(slowLink, 0)
 	p, _ := alone(t, links, 5*time.Second)
