@@ -2,6 +2,16 @@ package tcpstate
 
 import "time"
 
+// gapState is what is known of the path since data last arrived. Segments alone can all be
+// lost on a path that is whole, so only a gap in which probes went unanswered is a break.
+type gapState uint8
+
+const (
+	gapUnprobed gapState = iota
+	gapProbed
+	gapAnswered
+)
+
 // gapProbeAt returns when to probe a gap in the ACKs. Where a timeout takes seconds,
 // a break can come and go within one, and only a probe finds its end in time.
 func (f *Flow) gapProbeAt() time.Duration {
@@ -24,13 +34,13 @@ func (f *Flow) gapInterval() time.Duration {
 
 func (f *Flow) probeGap(now time.Duration) {
 	f.dest.nextProbe = now + f.gapInterval()
-	f.tail.fruitless = max(f.tail.fruitless, 1)
+	f.tail.fruitless, f.tail.gap = max(f.tail.fruitless, 1), max(f.tail.gap, gapProbed)
 	f.probePath(now)
 }
 
-// gap returns how long a connected flow's data has been overdue and unanswered.
+// gap returns how long a connected flow has heard nothing, if it has probed meanwhile.
 func (f *Flow) gap(now time.Duration) time.Duration {
-	if f.state == Disconnected || f.tail.fruitless == 0 || f.tail.heard {
+	if f.state == Disconnected || f.tail.gap != gapProbed {
 		return 0
 	}
 	return now - f.tail.quietSince

@@ -35,7 +35,9 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	f.learnPeer(s, advanced)
 	marked := f.ecn.Received(s)
 	gap := f.gap(now)
-	f.tail.unanswered, f.tail.heard = 0, f.tail.fruitless > 0
+	if f.tail.unanswered = 0; f.tail.fruitless > 0 {
+		f.tail.gap = gapAnswered
+	}
 	if f.state == Disconnected && f.answered(now, s) {
 		f.reconnect(now, reasonAnswered)
 	}

@@ -17,7 +17,7 @@ type tailTimer struct {
 	// givenUp leaves the connection to the kernel until data arrives again.
 	givenUp     bool
 	established bool // the peer has acknowledged data
-	heard       bool // the peer has answered since data became overdue
+	gap         gapState
 }
 
 const (
@@ -76,7 +76,7 @@ func (t *tailTimer) asked(now time.Duration, f *Flow) {
 }
 
 func (t *tailTimer) progressed(now time.Duration, f *Flow) {
-	t.at, t.quietSince, t.fruitless, t.givenUp, t.heard = Never, now, 0, false, false
+	t.at, t.quietSince, t.fruitless, t.givenUp, t.gap = Never, now, 0, false, gapUnprobed
 	if f.board.outstanding() {
 		t.at = now + f.timeout()
 	}
