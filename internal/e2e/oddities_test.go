@@ -188,14 +188,17 @@ func TestPortReuse(t *testing.T) {
 				sender, receiver = receiver, sender
 			}
 			g.stream(sender, receiver, size).finish()
+			onPort := func(f shim.FlowStatus) bool { return f.Local.Port() == port || f.Remote.Port() == port }
 			g.awaitFlow("the new connection is followed", func(f shim.FlowStatus) bool {
-				return (f.Local.Port() == port || f.Remote.Port() == port) && f.SentBytes-f.RepairedBytes == size+1 && f.Unacked == 0
+				return onPort(f) && f.SentBytes-f.RepairedBytes == size+1 && f.Unacked == 0
 			})
+			// Once the sockets have vanished, a straggler can draw a reset that ends the flow.
+			s := g.status(g.Near)
+			if first := slices.IndexFunc(s.Flows, onPort); slices.ContainsFunc(s.Flows[first+1:], onPort) || len(s.Counters.Released) != 0 {
+				t.Errorf("case %d: %+v", i, s)
+			}
 			g.vanish(sender)
 			g.vanish(receiver)
-		}
-		if s := g.status(g.Near); len(s.Flows) != i+1 || len(s.Counters.Released) != 0 {
-			t.Errorf("case %d: %+v", i, s)
 		}
 	}
 }
