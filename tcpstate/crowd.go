@@ -29,20 +29,40 @@ func (f *Flow) busy() bool { return f.kernel.seq.Sub(f.board.una) >= narrowPipe*
 // crowd tells whether other flows share the channel. A flow alone on it meets
 // nearly the same RTT each time, and their frames scatter it.
 type crowd struct {
-	steady float64 // the share of recent RTTs that were close to the one before
-	last   time.Duration
+	// Of the recent RTTs, steady ones were close to the one before.
+	steady, all float64
+	last        time.Duration
+	samples     int // since the last break
 }
 
-func (c *crowd) sample(rtt time.Duration) {
+// After a break Linux answers 16 segments singly (TCP_MAX_QUICKACKS), and two may have been on their way.
+const quickAcks = 18
+
+// sample takes the latest RTT, whose ACK covered so many bytes.
+func (c *crowd) sample(f *Flow, acked int) {
 	const memory = 32 // samples
-	if c.steady -= c.steady / memory; (rtt - c.last).Abs() < rtt/16 {
-		c.steady += 1.0 / memory
-	}
+	rtt, last := f.meter.latest, c.last
 	c.last = rtt
+	c.samples++
+	switch {
+	case c.samples > quickAcks || acked > f.segment || delayedByOthers(f, rtt):
+		c.all += 1 - c.all/memory
+		if c.steady -= c.steady / memory; (rtt - last).Abs() < rtt/16 {
+			c.steady++
+		}
+	case c.samples > quickAcks/3:
+		// Each quick ACK contends with the flow's next segment, so it scatters with no crowd.
+		// But a crowd seldom leaves so many undelayed.
+		c.all += (1 - c.all/memory) / 2
+		c.steady += (1 - c.steady/memory) / 2
+	}
 }
 
-// level is 0 while half the RTTs are steady, and rises to 1 when a quarter are.
-func (c *crowd) level() float64 { return min(1, max(0, 2-4*c.steady)) }
+// level is 0 while half the RTTs are steady, and rises to 1 when a quarter are, or nothing is known.
+func (c *crowd) level() float64 {
+	const doubt = 2 // samples
+	return min(1, max(0, 2-4*c.steady/(c.all+doubt)))
+}
 
 // suffers reports whether a busy flow gets little through between break after break.
 func (c *crowd) suffers(f *Flow) bool {

@@ -41,12 +41,12 @@ func smothering(f *Flow) bool {
 	return f.board.flight >= 2*narrowPipe*f.maxSegment && (!f.meter.sampled || pipeSegments(f) < narrowPipe)
 }
 
-// delayedByOthers reports whether the last round took far longer than the flow's own segments could
+// delayedByOthers reports whether an RTT is far longer than the flow's own segments could
 // make it, even one after another. The path then only looks narrow, and a small window would starve.
-func delayedByOthers(f *Flow) bool {
+func delayedByOthers(f *Flow, rtt time.Duration) bool {
 	m := &f.meter
 	segments := max(leastWindow, float64(m.busiest())/float64(f.maxSegment))
-	return float64(m.last.least) > 1.5*segments*float64(m.floor())
+	return float64(rtt) > 1.5*segments*float64(m.floor())
 }
 
 func (r *frailty) broke(f *Flow, now time.Duration) {
@@ -54,7 +54,7 @@ func (r *frailty) broke(f *Flow, now time.Duration) {
 	if r.holds() && r.queued && f.meter.smoothed < slowRound {
 		r.leastTill = now + leastTime
 	}
-	r.before, r.oneWay = r.window, max(0, r.oneWay-1)
+	r.before, r.oneWay, r.crowd.samples = r.window, max(0, r.oneWay-1), 0
 	r.until, r.window, r.queued = now+frailTime, leastWindow*f.maxSegment, false
 }
 
@@ -64,7 +64,7 @@ func (r *frailty) acked(f *Flow, p progress) {
 		r.oneWay = oneWayBreaks
 	}
 	if r.before = 0; p.timed {
-		r.crowd.sample(f.meter.latest)
+		r.crowd.sample(f, p.bytes)
 	}
 }
 
@@ -72,7 +72,7 @@ func (r *frailty) holds() bool { return r.window > 0 }
 
 // review allows two pipes. On a path with room that doubles the window each round, until the path is no longer narrow.
 func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
-	if delayedByOthers(f) {
+	if delayedByOthers(f, f.meter.last.least) {
 		r.until = 0
 	}
 	if r.window = 0; now >= r.until || c.contest.on {

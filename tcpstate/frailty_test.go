@@ -1,6 +1,7 @@
 package tcpstate
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -82,6 +83,35 @@ func TestProbesBackOffOnlyInACrowd(t *testing.T) {
 		}
 		if probes < c.least || probes > c.most {
 			t.Errorf("%s: %d probes in 10 s, want %d to %d", name, probes, c.least, c.most)
+		}
+	}
+}
+
+// sharedChain is a line of 2 Mb/s hops on one channel, where each node hears those up to two hops away.
+func sharedChain(t *testing.T, hops int, seed uint64) *world {
+	topology := emulator.Line(slices.Repeat([]emulator.Hop{emulator.Both(emulator.Link{Rate: 2e6, QueuePackets: 50})}, hops))
+	topology.Channel = &emulator.Channel{Interference: 2, Frame: 700 * time.Microsecond, Slot: 20 * time.Microsecond, Attempts: 7}
+	topology.Routing = &emulator.Routing{}
+	return newWorldOn(t, topology, seed, Adaptive)
+}
+
+func TestQuickAcksAfterRestartsAreNoCrowd(t *testing.T) {
+	for seed := range uint64(5) {
+		w := sharedChain(t, 3, seed)
+		p := w.connect(allOptions, endless, 0, false)
+		w.run(5 * time.Second)
+		for range 12 {
+			w.partition(1, emulator.Unreachable)
+			w.run(w.now + 2*time.Second)
+			w.partition(1, emulator.Connected)
+			healed := w.now
+			for p.flow.state == Disconnected {
+				w.run(w.now + 10*ms)
+			}
+			if wait := w.now - healed; wait > 500*ms {
+				t.Fatalf("seed %d: at %v, a lone flow resumed %v after the path", seed, w.now, wait)
+			}
+			w.run(w.now + 400*ms)
 		}
 	}
 }

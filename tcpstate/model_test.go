@@ -35,6 +35,7 @@ type model struct {
 	tsRecent      seq.Num
 	ecn, echo     bool
 	unacked       int
+	hurried       int // ACKs that it will not delay
 	ackAt         time.Duration
 	duplicated    int // bytes that it got twice
 }
@@ -48,6 +49,8 @@ const (
 	modelMSS    = 1448
 	modelScale  = 7
 	modelWindow = 4 << 20
+	// As Linux does, it answers this many segments singly at the start and after a duplicate.
+	modelQuickAcks = 16
 )
 
 // streamPeriod is prime, so that a misplaced byte does not land on its twin.
@@ -110,6 +113,9 @@ func (m *model) sendData(now time.Duration, at seq.Num, limit int) int {
 
 func (m *model) sendAck(now time.Duration, twice ...seq.Range) {
 	h := packet.Header{Seq: seq.Min(m.next, seq.Max(m.una, m.edge)), Flags: packet.ACK} // as Linux does
+	if m.hurried = max(0, m.hurried-1); len(twice) > 0 {
+		m.hurried = modelQuickAcks
+	}
 	if m.sack {
 		blocks := slices.Concat(twice, m.held[:min(len(m.held), packet.MaxSACK)])
 		h.SACK = blocks[:min(len(blocks), packet.MaxSACK)]
@@ -259,7 +265,7 @@ func (m *model) takeData(now time.Duration, s *packet.Segment) {
 	} else {
 		m.expected = span.End
 	}
-	if m.unacked++; inOrder && m.unacked < 2 && m.received() > 16*modelMSS {
+	if m.unacked++; inOrder && m.unacked < 2 && m.hurried == 0 && m.received() > modelQuickAcks*modelMSS {
 		m.ackAt = now + 40*time.Millisecond
 	} else {
 		m.sendAck(now)
