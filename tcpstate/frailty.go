@@ -75,6 +75,7 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 	if delayedByOthers(f, f.meter.last.least) {
 		r.until = 0
 	}
+	was := r.window / f.maxSegment
 	if r.window = 0; now >= r.until || c.contest.on {
 		return
 	}
@@ -82,7 +83,8 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 		// Hops that each hold a segment make a pipe which the least window would not fill.
 		r.queued = pipe < leastWindow+0.5 && (r.queued || f.meter.limited() && float64(f.meter.busiest()) > 1.5*pipe*float64(f.maxSegment))
 		if r.window = leastWindow * f.maxSegment; now >= r.leastTill {
-			r.window = max(leastWindow, int(2*pipe+0.5)) * f.maxSegment
+			// A smaller window measures a smaller pipe, so one dip must not start a slide.
+			r.window = max(leastWindow, int(2*pipe+0.5), min(was, int(2*pipe+1))) * f.maxSegment
 		}
 		c.window = min(c.window, float64(r.window+f.maxSegment))
 	}

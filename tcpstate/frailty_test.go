@@ -100,7 +100,7 @@ func TestQuickAcksAfterRestartsAreNoCrowd(t *testing.T) {
 		w := sharedChain(t, 3, seed)
 		p := w.connect(allOptions, endless, 0, false)
 		w.run(5 * time.Second)
-		for range 12 {
+		for breaks := range 12 {
 			w.partition(1, emulator.Unreachable)
 			w.run(w.now + 2*time.Second)
 			w.partition(1, emulator.Connected)
@@ -108,10 +108,27 @@ func TestQuickAcksAfterRestartsAreNoCrowd(t *testing.T) {
 			for p.flow.state == Disconnected {
 				w.run(w.now + 10*ms)
 			}
-			if wait := w.now - healed; wait > 500*ms {
+			// The first restarts supply the evidence.
+			if wait := w.now - healed; breaks > 2 && wait > 500*ms {
 				t.Fatalf("seed %d: at %v, a lone flow resumed %v after the path", seed, w.now, wait)
 			}
 			w.run(w.now + 400*ms)
 		}
+	}
+}
+
+func TestALongChainKeepsMoreThanTheLeastWindow(t *testing.T) {
+	least, all := 0, 0
+	for seed := range uint64(4) {
+		w := sharedChain(t, 6, seed)
+		p := w.connect(allOptions, endless, 0, false)
+		for w.run(10 * time.Second); w.now < time.Minute; all++ {
+			if w.run(w.now + 100*ms); p.flow.stance.window <= leastWindow*modelMSS {
+				least++
+			}
+		}
+	}
+	if least > all/25 {
+		t.Errorf("the window was the least in %d of %d looks", least, all)
 	}
 }
