@@ -340,7 +340,8 @@ func (a *adaptive) stance(f *Flow) stance {
 		}
 		if !a.delegating && f.losses.episodes > 0 {
 			// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
-			s.rate = paceGain * window / f.meter.smoothed.Seconds()
+			// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
+			s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())
 		}
 	case cruiseLaw:
 		a.cruise.floor = a.cubic.window * float64(f.segment)

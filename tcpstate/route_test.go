@@ -227,3 +227,14 @@ func TestARateThatComesBackIsTakenUpQuickly(t *testing.T) {
 		t.Errorf("%.2f of the bound", sum/runs)
 	}
 }
+
+// With few samples a round, the smoothed RTT remembers a slow spell for many seconds.
+func TestThePaceKeepsUpWithARateThatComesBack(t *testing.T) {
+	link := emulator.Link{Rate: 96e3, Delay: 20 * ms, Queue: 2 * time.Second}
+	p, _ := alone(t, slices.Repeat([]emulator.Hop{emulator.Both(link)}, 4), 10*time.Second)
+	p.flow.meter.smoothed = 4 * p.flow.meter.latest
+	s := p.flow.policy.stance(p.flow)
+	if round := s.rate * p.flow.meter.latest.Seconds(); s.rate == 0 || round < float64(s.window) {
+		t.Errorf("the pace lets %.0f bytes go in a round, of a window of %d", round, s.window)
+	}
+}
