@@ -36,6 +36,7 @@ type controls struct {
 	sizer     sizer
 	frailty   frailty
 	former    former
+	trend     trend
 	// spilling lasts until the backlog that a cruise left has gone.
 	spilling bool
 	// uncut is what held before this bout's cut, if that was for losses alone.
@@ -170,7 +171,7 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 		}
 		if why == reasonQueueLoss && was == cubicLaw {
 			// Where a round takes seconds, CUBIC is far beyond what the path holds before it hears of a loss.
-			window = min(window, 1.1*f.dest.rate*max(f.meter.latest, f.meter.smoothed).Seconds()+segment)
+			window = min(window, 1.1*a.trend.present(f.dest.rate)*max(f.meter.latest, f.meter.smoothed).Seconds()+segment)
 		}
 		a.cubic.cut(now, window/segment)
 	}
@@ -225,6 +226,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	case cubicLaw:
 		a.spilling = a.spilling && f.backlog() >= f.segment
 		if p.roundOver {
+			a.trend.note(f.dest.rate)
 			a.reviewCeiling(f)
 		}
 	case cruiseLaw:

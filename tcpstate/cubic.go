@@ -44,3 +44,18 @@ func (c *cubic) grow(now, rtt time.Duration, acked float64, used bool) {
 	c.reno += 3 * (1 - cubicBeta) / (1 + cubicBeta) * acked / c.window
 	c.window = max(c.window+(target-c.window)*min(1, acked/c.window), c.reno)
 }
+
+// trend is the best delivery rate after each of the last two rounds.
+type trend struct{ last, before float64 }
+
+func (t *trend) note(rate float64) { t.last, t.before = rate, t.last }
+
+// present brings a rate up to date. It is two rounds behind the window, which
+// matters to a flow that is still winning its share from others.
+func (t *trend) present(rate float64) float64 {
+	if t.before == 0 || t.last < t.before {
+		return rate
+	}
+	growth := t.last / t.before
+	return rate * growth * growth
+}

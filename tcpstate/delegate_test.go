@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"atcp/emulator"
 	"atcp/internal/packet"
 )
 
@@ -147,5 +148,27 @@ func TestTheWindowGrowsDuringALongRepair(t *testing.T) {
 	}
 	if a.cubic.window < leastWindow+1 {
 		t.Errorf("the window is still %.2f segments", a.cubic.window)
+	}
+}
+
+func TestALatecomerIsCutNoDeeperThanCUBIC(t *testing.T) {
+	w := newWorld(t, []emulator.Hop{emulator.Both(emulator.Link{Rate: 6e6, Delay: 250 * ms, Queue: 400 * ms})})
+	w.connect(allOptions, endless, 0, false)
+	w.run(10 * time.Second)
+	late := w.connect(allOptions, endless, 0, false).flow
+	a, cuts := late.policy.(*adaptive), 0
+	for w.now < 50*time.Second {
+		law, used, peak := a.law, late.usedWindow()/modelMSS, 0.0
+		if law == cubicLaw {
+			peak = a.cubic.peak
+		}
+		if w.run(w.now + 5*ms); law == cubicLaw && a.cubic.peak != peak {
+			if cuts++; a.cubic.window < 0.95*cubicBeta*used {
+				t.Errorf("at %v: cut from %.0f segments to %.0f", w.now, used, a.cubic.window)
+			}
+		}
+	}
+	if cuts == 0 {
+		t.Error("it met no loss")
 	}
 }
