@@ -40,7 +40,7 @@ const quickAcks = 18
 
 // sample takes the latest RTT, whose ACK covered so many bytes.
 func (c *crowd) sample(f *Flow, acked int) {
-	const memory = 32 // samples
+	const memory, few = 32, 6 // samples
 	rtt, last := f.meter.latest, c.last
 	c.last = rtt
 	c.samples++
@@ -50,9 +50,9 @@ func (c *crowd) sample(f *Flow, acked int) {
 		if c.steady -= c.steady / memory; (rtt - last).Abs() < rtt/16 {
 			c.steady++
 		}
-	case c.samples > quickAcks/3:
+	case c.samples > quickAcks/3 && c.all < few:
 		// Each quick ACK contends with the flow's next segment, so it scatters with no crowd.
-		// But a crowd seldom leaves so many undelayed.
+		// But a crowd seldom leaves so many undelayed, which counts until more is known.
 		c.all += (1 - c.all/memory) / 2
 		c.steady += (1 - c.steady/memory) / 2
 	}
