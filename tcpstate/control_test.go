@@ -170,9 +170,7 @@ func TestProbesAreSharedAndCheap(t *testing.T) {
 
 func TestASharedChannelGetsASmallWindow(t *testing.T) {
 	for _, hops := range []int{3, 5} {
-		topology := emulator.Line(emulator.Chain(hops, emulator.Link{Rate: 5e6, QueuePackets: 100}, 0))
-		topology.Channel, topology.Routing = new(emulator.DefaultChannel(nil)), new(emulator.DefaultRouting())
-		w := newWorldOn(t, topology, 1, Adaptive)
+		w := newSharedChain(t, hops, emulator.Link{Rate: 5e6, QueuePackets: 100}, emulator.DefaultRouting(), 1)
 		p := w.connect(allOptions, endless, 0, false)
 		w.run(10 * time.Second)
 		// One hop alone carries about 2.9 Mb/s, and these take turns.

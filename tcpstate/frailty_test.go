@@ -1,7 +1,6 @@
 package tcpstate
 
 import (
-	"slices"
 	"testing"
 	"time"
 
@@ -18,7 +17,7 @@ func TestOnlyALoneFlowSendsOnWithoutAcks(t *testing.T) {
 		"in a crowd":         {8 * ms, true, false},
 		"breaks of two ways": {0, false, false},
 	} {
-		link := emulator.Link{Rate: 2e6, QueuePackets: 50}
+		link := radioLink
 		links := chain(link, 0)
 		links[0].Down.Delay, links[0].Down.Jitter = c.jitter, c.jitter
 		p, _ := alone(t, links, time.Second)
@@ -66,7 +65,7 @@ func TestProbesBackOffOnlyInACrowd(t *testing.T) {
 		"in a crowd":      {16 * ms, 700 * ms, 3, 10},
 		"fruitful spells": {16 * ms, 20 * time.Second, 30, 100},
 	} {
-		links := chain(emulator.Link{Rate: 2e6, QueuePackets: 50}, 0)
+		links := chain(radioLink, 0)
 		links[0].Down.Delay, links[0].Down.Jitter = c.jitter, c.jitter
 		p, _ := alone(t, links, time.Second)
 		var probes int64
@@ -87,17 +86,11 @@ func TestProbesBackOffOnlyInACrowd(t *testing.T) {
 	}
 }
 
-// sharedChain is a line of 2 Mb/s hops on one channel, where each node hears those up to two hops away.
-func sharedChain(t *testing.T, hops int, seed uint64) *world {
-	topology := emulator.Line(slices.Repeat([]emulator.Hop{emulator.Both(emulator.Link{Rate: 2e6, QueuePackets: 50})}, hops))
-	topology.Channel = &emulator.Channel{Interference: 2, Frame: 700 * time.Microsecond, Slot: 20 * time.Microsecond, Attempts: 7}
-	topology.Routing = &emulator.Routing{}
-	return newWorldOn(t, topology, seed, Adaptive)
-}
+var radioLink = emulator.Link{Rate: 2e6, QueuePackets: 50}
 
 func TestQuickAcksAfterRestartsAreNoCrowd(t *testing.T) {
 	for seed := range uint64(5) {
-		w := sharedChain(t, 3, seed)
+		w := newSharedChain(t, 3, radioLink, emulator.Routing{}, seed)
 		p := w.connect(allOptions, endless, 0, false)
 		w.run(5 * time.Second)
 		for breaks := range 12 {
@@ -120,7 +113,7 @@ func TestQuickAcksAfterRestartsAreNoCrowd(t *testing.T) {
 func TestALongChainKeepsMoreThanTheLeastWindow(t *testing.T) {
 	least, all := 0, 0
 	for seed := range uint64(4) {
-		w := sharedChain(t, 6, seed)
+		w := newSharedChain(t, 6, radioLink, emulator.Routing{}, seed)
 		p := w.connect(allOptions, endless, 0, false)
 		for w.run(10 * time.Second); w.now < time.Minute; all++ {
 			if w.run(w.now + 100*ms); p.flow.stance.window <= leastWindow*modelMSS {

@@ -231,7 +231,7 @@ func TestARateThatComesBackIsTakenUpQuickly(t *testing.T) {
 // With few samples a round, the smoothed RTT remembers a slow spell for many seconds.
 func TestThePaceKeepsUpWithARateThatComesBack(t *testing.T) {
 	link := emulator.Link{Rate: 96e3, Delay: 20 * ms, Queue: 2 * time.Second}
-	p, _ := alone(t, slices.Repeat([]emulator.Hop{emulator.Both(link)}, 4), 10*time.Second)
+	p, _ := alone(t, emulator.Chain(4, link, 0), 10*time.Second)
 	p.flow.meter.smoothed = 4 * p.flow.meter.latest
 	s := p.flow.policy.stance(p.flow)
 	if round := s.rate * p.flow.meter.latest.Seconds(); s.rate == 0 || round < float64(s.window) {
