@@ -76,6 +76,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	}
 	if o.lost && a.losses < math.MaxUint8 {
 		a.losses++
+		a.kernelSocket(f)
 	}
 	if a.controls != nil && (a.sizer.proven || a.cruise.limits.window == 0) {
 		a.sizer.settled(f, now, o, v == queueLoss && (a.law != cruiseLaw || a.cruise.phase != climbing))
@@ -225,6 +226,9 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	switch a.law {
 	case cubicLaw:
 		a.spilling = a.spilling && f.backlog() >= f.segment
+		if f.board.sacked > 0 {
+			f.meter.current.stalled = true
+		}
 		if p.roundOver {
 			a.trend.note(f.dest.rate)
 			a.reviewCeiling(f)
@@ -366,6 +370,10 @@ func (a *adaptive) stance(f *Flow) stance {
 		}
 		s.batchesAcks = a.socket == LossBased && int32(f.meter.rounds)-a.chargedAt < growthRounds
 		a.frailty.restrain(f, &s)
+	}
+	if a.socket == RateBased && f.sack && (a.law == cubicLaw || a.law == kernelLaw && f.state != Normal) {
+		// With no backlog, a hidden hole would stall BBR and draw out its pause. Seeing one costs it nothing.
+		s.lags, s.exposure = true, shown
 	}
 	s.frail = s.frail || smothering(f)
 	s.answersMarks, s.mindsGaps = true, !a.mayBeCrowded() || !a.frailty.holds() && !a.frailty.crowd.suffers(f)

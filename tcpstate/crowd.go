@@ -29,9 +29,9 @@ func (f *Flow) busy() bool { return f.kernel.seq.Sub(f.board.una) >= narrowPipe*
 // crowd tells whether other flows share the channel. A flow alone on it meets
 // nearly the same RTT each time, and their frames scatter it.
 type crowd struct {
-	// Of the recent RTTs, steady ones were close to the one before.
+	// Of the recent RTTs, steady ones were close to the one before, or met the floor again.
 	steady, all float64
-	last        time.Duration
+	last, floor time.Duration
 	samples     int // since the last break
 }
 
@@ -39,15 +39,19 @@ type crowd struct {
 const quickAcks = 18
 
 // sample takes the latest RTT, whose ACK covered so many bytes.
-func (c *crowd) sample(f *Flow, acked int) {
+func (c *crowd) sample(f *Flow, acked int, jostled bool) {
 	const memory, few = 32, 6 // samples
-	rtt, last := f.meter.latest, c.last
-	c.last = rtt
+	rtt := f.meter.latest
+	steady := (rtt-c.last).Abs() < rtt/16 || (rtt-c.floor).Abs() < rtt/64
+	c.last, c.floor = rtt, f.meter.floor()
 	c.samples++
-	switch {
-	case c.samples > quickAcks || acked > f.segment || delayedByOthers(f, rtt):
+	ownQueue := f.meter.busiest() >= narrowPipe*f.maxSegment && rtt > c.floor+f.meter.noise()
+	switch delayed := delayedByOthers(f, rtt); {
+	case ownQueue && !delayed && !jostled:
+		// That says nothing of others. A short one contends with its own ACKs, and a long one steadies any RTT.
+	case c.samples > quickAcks || acked > f.segment || delayed:
 		c.all += 1 - c.all/memory
-		if c.steady -= c.steady / memory; (rtt - last).Abs() < rtt/16 {
+		if c.steady -= c.steady / memory; steady {
 			c.steady++
 		}
 	case c.samples > quickAcks/3 && c.all < few:
@@ -62,6 +66,27 @@ func (c *crowd) sample(f *Flow, acked int) {
 func (c *crowd) level() float64 {
 	const doubt = 2 // samples
 	return min(1, max(0, 2-4*c.steady/(c.all+doubt)))
+}
+
+func (c *crowd) quiet() bool { return c.level() < 0.5 }
+
+// seen reports whether there is evidence of a crowd, and not only none against.
+func (c *crowd) seen() bool {
+	const enough = 3 // samples
+	return c.all >= enough && !c.quiet()
+}
+
+// crowdWindow is enough to have a frame ready at each turn on the channel. More would wait at a relay, whose
+// next break wastes every hop that they have made. What waits for a neighbour has cost nothing yet.
+func crowdWindow(f *Flow) int {
+	const relayed, direct = 4, 12 // segments
+	segments := relayed
+	if f.dest.hops == 1 {
+		segments = direct
+	}
+	// A route that lasts has little to lose, and its scatter may be only the link's jitter.
+	spell := int(min(f.dest.spells.bytes, maxCruise) / int64(f.maxSegment))
+	return max(segments, segments*spell/fairSpell) * f.maxSegment
 }
 
 // suffers reports whether a busy flow gets little through between break after break.

@@ -167,7 +167,9 @@ func (c *cruise) lengthened(f *Flow, queue time.Duration) bool {
 	m, d := &f.meter, &c.drain
 	unmoved := queue > d.queue*7/8 && m.last.mean-m.last.least < queue/16 || (m.last.least-d.left).Abs() < max(queue/32, m.noise()/2)
 	d.left = m.last.least
-	if d.immovable++; queue < contestAllowances*allowance(f) || (queue-d.queue).Abs() > queue/32 || c.limits.depth > 0 {
+	// On a half-duplex link, turns taken with the ACKs move the RTT by a few segments' time.
+	moved := (queue - d.queue).Abs() > max(queue/32, segmentsTime(f, queuedSegments, f.dest.rate))
+	if d.immovable++; queue < contestAllowances*allowance(f) || moved || c.limits.depth > 0 {
 		d.immovable = 0
 	}
 	deep := d.pipe < d.window*3/4 && queue > allowance(f) && c.limits.depth == 0

@@ -15,6 +15,8 @@ type frailty struct {
 	leastTill time.Duration
 
 	crowd crowd
+	// jostled says that the crowd's frames delay the flow, so that its pipe says little.
+	jostled bool
 	// before is the window at the last break, until the first answer after it.
 	before int
 	// oneWay counts down the breaks since one that stopped only the ACKs.
@@ -55,7 +57,7 @@ func (r *frailty) broke(f *Flow, now time.Duration) {
 		r.leastTill = now + leastTime
 	}
 	r.before, r.oneWay, r.crowd.samples = r.window, max(0, r.oneWay-1), 0
-	r.until, r.window, r.queued = now+frailTime, leastWindow*f.maxSegment, false
+	r.until, r.window, r.queued, r.jostled = now+frailTime, leastWindow*f.maxSegment, false, false
 }
 
 // acked looks at the first answer after a break. If it covers more than the window, data was arriving all along.
@@ -64,7 +66,7 @@ func (r *frailty) acked(f *Flow, p progress) {
 		r.oneWay = oneWayBreaks
 	}
 	if r.before = 0; p.timed {
-		r.crowd.sample(f, p.bytes)
+		r.crowd.sample(f, p.bytes, r.jostled)
 	}
 }
 
@@ -72,22 +74,27 @@ func (r *frailty) holds() bool { return r.window > 0 }
 
 // review allows two pipes. On a path with room that doubles the window each round, until the path is no longer narrow.
 func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
-	if delayedByOthers(f, f.meter.last.least) {
+	was, pipe := r.window/f.maxSegment, pipeSegments(f)
+	delayed := r.jostled || delayedByOthers(f, f.meter.last.least)
+	// Others that take turns on the channel scatter the RTT. In a shared queue it is steady, and only a large window gets a share.
+	r.jostled = (delayed || c.contest.on) && r.crowd.seen() && pipe < narrowPipe && now < r.until
+	if delayed && !r.jostled {
 		r.until = 0
 	}
-	was := r.window / f.maxSegment
-	if r.window = 0; now >= r.until || c.contest.on {
+	switch r.window = 0; {
+	case r.jostled:
+		r.window = crowdWindow(f)
+	case now >= r.until || c.contest.on || pipe >= narrowPipe:
 		return
-	}
-	if pipe := pipeSegments(f); pipe < narrowPipe {
+	default:
 		// Hops that each hold a segment make a pipe which the least window would not fill.
 		r.queued = pipe < leastWindow+0.5 && (r.queued || f.meter.limited() && float64(f.meter.busiest()) > 1.5*pipe*float64(f.maxSegment))
 		if r.window = leastWindow * f.maxSegment; now >= r.leastTill {
 			// A smaller window measures a smaller pipe, so one dip must not start a slide.
 			r.window = max(leastWindow, int(2*pipe+0.5), min(was, int(2*pipe+1))) * f.maxSegment
 		}
-		c.window = min(c.window, float64(r.window+f.maxSegment))
 	}
+	c.window = min(c.window, float64(r.window+f.maxSegment))
 }
 
 // restrain leaves the timing to the ACKs. Only a flow that has the channel to itself risks sending without them.
@@ -95,7 +102,7 @@ func (r *frailty) restrain(f *Flow, s *stance) {
 	if r.holds() {
 		s.window, s.frail = min(s.window, r.window), true
 		s.rate, s.pairs, s.coasts = 0, false, noCoasting
-		if r.oneWay > 0 && r.crowd.level() < 0.5 {
+		if r.oneWay > 0 && r.crowd.quiet() {
 			s.coasts, s.backlog = throughSilence, max(s.backlog, f.silentBytes())
 		}
 	}

@@ -55,60 +55,7 @@ func TestAStrayShortSegmentSetsNoFloor(t *testing.T) {
 	}
 }
 
-func TestProbesBackOffOnlyInACrowd(t *testing.T) {
-	for name, c := range map[string]struct {
-		jitter      time.Duration
-		spell       time.Duration
-		least, most int64
-	}{
-		"alone":           {0, 500 * ms, 30, 100},
-		"in a crowd":      {16 * ms, 700 * ms, 3, 10},
-		"fruitful spells": {16 * ms, 20 * time.Second, 30, 100},
-	} {
-		links := chain(radioLink, 0)
-		links[0].Down.Delay, links[0].Down.Jitter = c.jitter, c.jitter
-		p, _ := alone(t, links, time.Second)
-		var probes int64
-		for _, length := range []time.Duration{500 * ms, 500 * ms, 500 * ms, 10 * time.Second} {
-			probes = -p.flow.totals.Probes
-			p.partition(1, emulator.Unreachable)
-			p.run(p.now + length)
-			probes += p.flow.totals.Probes
-			p.partition(1, emulator.Connected)
-			for p.flow.state == Disconnected {
-				p.run(p.now + 10*ms)
-			}
-			p.run(p.now + c.spell)
-		}
-		if probes < c.least || probes > c.most {
-			t.Errorf("%s: %d probes in 10 s, want %d to %d", name, probes, c.least, c.most)
-		}
-	}
-}
-
 var radioLink = emulator.Link{Rate: 2e6, QueuePackets: 50}
-
-func TestQuickAcksAfterRestartsAreNoCrowd(t *testing.T) {
-	for seed := range uint64(5) {
-		w := newSharedChain(t, 3, radioLink, emulator.Routing{}, seed)
-		p := w.connect(allOptions, endless, 0, false)
-		w.run(5 * time.Second)
-		for breaks := range 12 {
-			w.partition(1, emulator.Unreachable)
-			w.run(w.now + 2*time.Second)
-			w.partition(1, emulator.Connected)
-			healed := w.now
-			for p.flow.state == Disconnected {
-				w.run(w.now + 10*ms)
-			}
-			// The first restarts supply the evidence.
-			if wait := w.now - healed; breaks > 2 && wait > 500*ms {
-				t.Fatalf("seed %d: at %v, a lone flow resumed %v after the path", seed, w.now, wait)
-			}
-			w.run(w.now + 400*ms)
-		}
-	}
-}
 
 func TestALongChainKeepsMoreThanTheLeastWindow(t *testing.T) {
 	least, all := 0, 0

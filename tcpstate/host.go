@@ -64,6 +64,7 @@ type Destination struct {
 	// tailsLost says that a timeout's copy has been needed. A flow of lone segments meets no other sign of loss.
 	tailsLost bool
 	route     uint8 // Route-control's number
+	hops      uint8 // by the TTL of the last segment from there
 	// rate is the best delivery rate seen, in bytes a second; filled says that it was the path's limit.
 	rate      float64
 	filled    bool

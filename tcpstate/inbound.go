@@ -39,7 +39,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 		f.tail.gap = gapAnswered
 	}
 	if f.state == Disconnected && f.answered(now, s) {
-		f.reconnect(now, reasonAnswered)
+		f.resume(now, s)
 	}
 
 	answersProbe := f.answersProbe(s)
@@ -80,6 +80,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 
 func (f *Flow) learnPeer(s *packet.Segment, advanced bool) {
 	span, window := s.Span(), int(s.Window())<<f.peer.scale
+	f.dest.hops = uint8(hopsOf(s))
 	// An older, reordered segment must not take a window back.
 	if advanced || s.Ack() == f.board.una && (window > f.peer.window || window == 0 || span.End.After(f.peer.seq)) {
 		f.peer.advertise(s.Ack(), window)

@@ -43,6 +43,7 @@ type round struct {
 	maxFlight    int32
 	samples      int32
 	limited      bool // the shim's window or pace held data back
+	stalled      bool // the kernel had a hole to wait behind, and no backlog to go on with
 
 	mean time.Duration // set once it is over
 }

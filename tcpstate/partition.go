@@ -176,8 +176,8 @@ func (f *Flow) takeProbeTurn(now time.Duration) time.Duration {
 		interval = unknownRateInterval
 	}
 	interval = min(interval, f.affordableInterval(d.rate))
-	// Most breaks are short, so at first the wait adds only an eighth to one.
-	soon := min(max((now-f.partition.since)/8, quickestInterval), probeInterval)
+	// Most breaks are short, so at first the wait adds only a sixteenth to one.
+	soon := min(max((now-f.partition.since)/16, quickestInterval), probeInterval)
 	d.nextProbe = max(now, d.nextProbe) + max(interval, soon)
 	return max(d.nextProbe, now+f.policy.waiting(f, now).probeAfter)
 }

@@ -24,6 +24,21 @@ func (f *Flow) leavePartition(now time.Duration, why Reason) {
 	f.partition = partition{endedAt: now, frozen: frozen}
 }
 
+// resume restarts on the peer's answer. If that is for a probe which followed all the data, no earlier
+// copy is still on its way. The next RTT is then the new route's.
+func (f *Flow) resume(now time.Duration, s *packet.Segment) {
+	sentAt, since, listens := f.board.lastSentAt(), f.partition.since, f.policy.waiting(f, now).listens
+	// One sample is a poor estimate, but better than a long one that was mostly queue.
+	bloated := f.meter.smoothed > max(4*f.meter.floor(), maxBackoff)
+	f.reconnect(now, reasonAnswered)
+	switch {
+	case sentAt > since: // it has coasted
+		f.partition.answerFrom = sentAt + f.meter.smoothed*3/2
+	case listens && reportsProbe(s) && s.SACK(0).End == f.board.una:
+		f.partition.answerFrom, f.meter.afresh = now, bloated
+	}
+}
+
 // reconnect restarts on a route of which nothing is known, unless the break was too short to matter.
 func (f *Flow) reconnect(now time.Duration, why Reason) {
 	length := now - f.partition.since

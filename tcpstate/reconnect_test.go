@@ -126,3 +126,15 @@ func TestAProbesAnswerSparesWhatWentAfterIt(t *testing.T) {
 	}
 	l.out = nil
 }
+
+func TestARestartForgetsTheOldQueuesRTT(t *testing.T) {
+	p := inCrowd(t, 2, 0)
+	if before := p.flow.meter.smoothed; before < 500*ms {
+		t.Fatalf("slow start left an RTT of only %v", before)
+	}
+	p.breakAndHeal(1, 5*time.Second)
+	p.run(p.now + 100*ms)
+	if after := p.flow.meter.smoothed; after > 50*ms {
+		t.Errorf("100 ms after the restart, the RTT is taken for %v", after)
+	}
+}

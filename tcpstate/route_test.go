@@ -142,19 +142,21 @@ func TestManyFlowsRestartAsOne(t *testing.T) {
 
 // The delay stands for other flows' queue, which was empty just after the break.
 func TestOthersDelayDoesNotMakeAPathNarrow(t *testing.T) {
-	links := chain(emulator.Link{Rate: 1e6, HalfDuplex: true, Queue: 200 * ms}, 0)
-	p, _ := alone(t, links, time.Second)
-	p.partition(1, emulator.Unreachable)
-	p.run(p.now + time.Second)
-	p.partition(1, emulator.Connected)
-	if p.run(p.now + 3*time.Second); !p.flow.policy.(*adaptive).frailty.holds() {
-		t.Fatal("the path is not narrow")
-	}
-	links[0].Up.Delay += 300 * ms
-	p.setHop(0, links[0])
-	p.run(p.now + 10*time.Second)
-	if _, mbps := p.goodput(10 * time.Second); ofBound(mbps, links) < 0.3 { // two segments carry 0.06
-		t.Errorf("%.2f of the bound", ofBound(mbps, links))
+	for i := range time.Duration(10) {
+		links := chain(emulator.Link{Rate: 1e6, HalfDuplex: true, Queue: 200 * ms}, 0)
+		p, _ := alone(t, links, time.Second)
+		p.partition(1, emulator.Unreachable)
+		p.run(p.now + time.Second + i*7*ms)
+		p.partition(1, emulator.Connected)
+		if p.run(p.now + 3*time.Second + i*113*ms); !p.flow.policy.(*adaptive).frailty.holds() {
+			t.Fatal("the path is not narrow")
+		}
+		links[0].Up.Delay += 300 * ms
+		p.setHop(0, links[0])
+		p.run(p.now + 10*time.Second)
+		if _, mbps := p.goodput(10 * time.Second); ofBound(mbps, links) < 0.3 { // two segments carry 0.06
+			t.Errorf("timing %d: %.2f of the bound", i, ofBound(mbps, links))
+		}
 	}
 }
 

@@ -88,6 +88,16 @@ func (n *news) ambiguous() bool { return n.haste == premature }
 
 func (b *scoreboard) outstanding() bool { return b.una != b.next }
 
+// lastSentAt returns when the latest open sending went, or zero.
+func (b *scoreboard) lastSentAt() time.Duration {
+	if n := b.sendings.Len(); n > 0 {
+		if r := b.at(b.sendings.At(n - 1).index); r != nil {
+			return r.sentAt
+		}
+	}
+	return 0
+}
+
 // mending reports whether the first hole has been sent again.
 func (b *scoreboard) mending() bool { return b.outstanding() && b.at(b.first).resent }
 

@@ -117,6 +117,9 @@ func (f *Flow) burstTime() time.Duration {
 	if f.partition.endedAt != 0 && f.meter.current.start == f.partition.endedAt {
 		return f.paceTime(f.segment)
 	}
+	if f.meter.current.stalled || f.meter.last.stalled { // it was not idle, and the queue that made the hole may be short
+		return max(2*paceSlack, f.paceTime(leastWindow*f.segment))
+	}
 	return f.paceTime(initialWindow * f.segment)
 }
 
