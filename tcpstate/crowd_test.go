@@ -116,3 +116,16 @@ func TestQuickAcksAfterRestartsAreNoCrowd(t *testing.T) {
 		}
 	}
 }
+
+func TestACrowdsLimitGrowsWhileTheRouteLasts(t *testing.T) {
+	f := &Flow{dest: &Destination{hops: 3}, sender: sender{maxSegment: modelMSS}}
+	for _, c := range []struct{ delivered, want int }{{0, 4}, {fairSpell, 4}, {2 * fairSpell, 8}, {10 * fairSpell, 40}} {
+		f.dest.spells.bytes = int64(c.delivered * modelMSS)
+		if got := crowdWindow(f) / modelMSS; got != c.want {
+			t.Errorf("after %d segments the limit is %d, want %d", c.delivered, got, c.want)
+		}
+	}
+	if f.dest.spells.end(modelMSS); crowdWindow(f) != 4*modelMSS {
+		t.Errorf("a break left the limit at %d bytes", crowdWindow(f))
+	}
+}

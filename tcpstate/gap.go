@@ -55,6 +55,6 @@ func (f *Flow) gapEnded(now, gap time.Duration, answersProbe bool, n *news) {
 	if began := now - gap; answersProbe || n.bytes > 0 && n.newest.sentAt > began+f.meter.smoothed {
 		f.enter(now, Disconnected, reasonSilence)
 		f.partition.since = began
-		f.reconnect(now, reasonAnswered)
+		f.reconnect(now, reasonAnswered, f.answeredBy(began))
 	}
 }

@@ -63,7 +63,7 @@ func (f *Flow) Signal(now time.Duration, s icmpwatch.Signal) {
 	switch {
 	case s.Kind == icmpwatch.RouteRestored:
 		if f.state == Disconnected && !f.partition.noRoute && f.policy.waiting(f, now).resumes {
-			f.reconnect(now, RouteRestored)
+			f.reconnect(now, RouteRestored, f.answeredBy(f.partition.since))
 		}
 	case s.Kind == icmpwatch.RouteFailed && f.state == Disconnected && f.reason == reasonUnreachable:
 		// The router's kernel was quicker than its relay.

@@ -27,20 +27,20 @@ func (f *Flow) leavePartition(now time.Duration, why Reason) {
 // resume restarts on the peer's answer. If that is for a probe which followed all the data, no earlier
 // copy is still on its way. The next RTT is then the new route's.
 func (f *Flow) resume(now time.Duration, s *packet.Segment) {
-	sentAt, since, listens := f.board.lastSentAt(), f.partition.since, f.policy.waiting(f, now).listens
-	// One sample is a poor estimate, but better than a long one that was mostly queue.
-	bloated := f.meter.smoothed > max(4*f.meter.floor(), maxBackoff)
-	f.reconnect(now, reasonAnswered)
-	switch {
-	case sentAt > since: // it has coasted
-		f.partition.answerFrom = sentAt + f.meter.smoothed*3/2
-	case listens && reportsProbe(s) && s.SACK(0).End == f.board.una:
-		f.partition.answerFrom, f.meter.afresh = now, bloated
+	sentAt := max(f.board.lastSentAt(), f.partition.since)
+	answerFrom, coasted := f.answeredBy(sentAt), sentAt > f.partition.since
+	if !coasted && f.policy.waiting(f, now).listens && reportsProbe(s) && s.SACK(0).End == f.board.una {
+		// One sample is a poor estimate, but better than a long one that was mostly queue.
+		answerFrom, f.meter.afresh = now, f.meter.smoothed > max(4*f.meter.floor(), maxBackoff)
 	}
+	f.reconnect(now, reasonAnswered, answerFrom)
 }
 
+// answeredBy returns when the acknowledgements for all that went up to some time have come in.
+func (f *Flow) answeredBy(sentAt time.Duration) time.Duration { return sentAt + f.meter.smoothed*3/2 }
+
 // reconnect restarts on a route of which nothing is known, unless the break was too short to matter.
-func (f *Flow) reconnect(now time.Duration, why Reason) {
+func (f *Flow) reconnect(now time.Duration, why Reason, answerFrom time.Duration) {
 	length := now - f.partition.since
 	bridges := f.policy.waiting(f, now).bridges
 	// One round trip of its length is the answer's. A silence does not tell when it began.
@@ -51,7 +51,7 @@ func (f *Flow) reconnect(now time.Duration, why Reason) {
 	}
 	f.tail.at = Never
 	f.dest.restart.join(f, now-length, now)
-	f.partition.answerFrom, f.partition.brief = now-length+f.meter.smoothed*3/2, brief
+	f.partition.answerFrom, f.partition.brief = answerFrom, brief
 	f.board.loseAll(func(r *record) bool { return r.fate == inFlight })
 	f.policy.reconnected(f, now)
 	f.meter.forgetPath()

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"atcp/emulator"
+	"atcp/icmpwatch"
 	"atcp/internal/packet"
 	"atcp/internal/seq"
 )
@@ -136,5 +137,26 @@ func TestARestartForgetsTheOldQueuesRTT(t *testing.T) {
 	p.run(p.now + 100*ms)
 	if after := p.flow.meter.smoothed; after > 50*ms {
 		t.Errorf("100 ms after the restart, the RTT is taken for %v", after)
+	}
+}
+
+func TestARestartWaitsForTheAnswersToWhatCoasted(t *testing.T) {
+	for _, coasted := range []bool{false, true} {
+		l := newTimeline(t, Adaptive)
+		l.launch()
+		f := l.flow
+		l.icmp(icmpwatch.Unreachable, 1, 0)
+		if l.wait(time.Second); coasted {
+			f.resend(l.now, f.board.first)
+		}
+		l.wait(10 * ms)
+		l.fromWire(packet.Header{Seq: peerByte, Ack: at(1), Flags: packet.ACK, Window: offeredBytes, SACK: []seq.Range{{Start: at(1) - 1, End: at(1)}}})
+		// The answer to the coasted copy comes just after the restart's own has gone.
+		l.wait(lineRTT - 10*ms)
+		l.ack(0, 2)
+		if timed := f.meter.latest != lineRTT; f.state == Disconnected || timed == coasted {
+			t.Errorf("coasted %v: %v, with a latest RTT of %v", coasted, f.state, f.meter.latest)
+		}
+		l.out = nil
 	}
 }
