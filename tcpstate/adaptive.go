@@ -48,7 +48,8 @@ type controls struct {
 }
 
 // impose changes the law.
-func (a *adaptive) impose(l law) {
+func (a *adaptive) impose(f *Flow, l law) {
+	a.askSocket(f)
 	if a.law = l; a.controls == nil {
 		a.controls = &controls{}
 	}
@@ -76,7 +77,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	}
 	if o.lost && a.losses < math.MaxUint8 {
 		a.losses++
-		a.kernelSocket(f)
+		a.askSocket(f)
 	}
 	if a.controls != nil && (a.sizer.proven || a.cruise.limits.window == 0) {
 		a.sizer.settled(f, now, o, v == queueLoss && (a.law != cruiseLaw || a.cruise.phase != climbing))
@@ -140,33 +141,31 @@ func (a *adaptive) cutShadow(f *Flow, now time.Duration) {
 }
 
 func (a *adaptive) takeCharge(f *Flow, window float64) {
-	a.impose(cruiseLaw)
+	a.impose(f, cruiseLaw)
 	a.uncut.valid = false
 	a.chargedAt = int32(f.meter.rounds)
 	a.cruise = cruise{window: window}
-	a.kernelSocket(f)
 }
 
-func (a *adaptive) kernelSocket(f *Flow) Socket {
+// askSocket runs at the first sign of trouble, since the question costs a system call.
+func (a *adaptive) askSocket(f *Flow) {
 	if !a.askedSocket {
 		a.socket, a.askedSocket = f.out.Socket(), true
 	}
-	return a.socket
 }
 
 func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
 	if fresh && a.reduction.begin(f) {
 		was := a.law
-		a.impose(cubicLaw)
+		a.impose(f, cubicLaw)
 		a.uncut.cubic, a.uncut.law, a.uncut.valid = a.cubic, was, was != cruiseLaw
 		a.pipe = f.meter.load * f.meter.base().Seconds()
-		a.kernelSocket(f)
 		window, segment := f.usedWindow(), float64(max(f.segment, 1))
 		switch {
 		case a.cubic.window == 0 && why == reasonECN && f.meter.last.mean > f.meter.base()+f.meter.noise():
 			// A slow start's overshoot would be a lead that takes CUBIC flows a minute to even out.
 			window = min(window, 1.1*a.pipe/cubicBeta)
-		case a.cubic.window > 0 && why == reasonQueueLoss && a.kernelSocket(f) == RateBased:
+		case a.cubic.window > 0 && why == reasonQueueLoss && a.socket == RateBased:
 			// BBR's own limit must not ratchet the ceiling down.
 			window = max(window, min(a.cubic.window*segment, window/cubicBeta))
 		}
@@ -289,7 +288,7 @@ func (a *adaptive) reviewCeiling(f *Flow) {
 	switch {
 	case a.empty >= emptyRounds:
 		a.takeCharge(f, window)
-	case a.delegating && !m.limited() && a.kernelSocket(f) == LossBased:
+	case a.delegating && !m.limited() && a.socket == LossBased:
 		a.law = kernelLaw
 	}
 }

@@ -26,7 +26,6 @@ type atp struct {
 	silentAt time.Duration
 	missed   int
 
-	hops       int
 	lastRTT    time.Duration
 	lost, sent int // since the rate was adjusted
 	marked     bool
@@ -51,7 +50,7 @@ func (a *atp) active(f *Flow) bool { return a.stamps.heard && a.delay > 0 && !a.
 
 func (a *atp) arrived(f *Flow, now time.Duration, s *packet.Segment) {
 	stamp := a.stamps.take(f, s, packet.DelayStamp, packet.ReportStamp)
-	a.hops, a.missed, a.silentAt = hopsOf(s), 0, Never
+	a.missed, a.silentAt = 0, Never
 	if stamp.Kind != packet.ReportStamp {
 		a.reporter.arrived(now, s, stamp)
 		return
@@ -74,7 +73,7 @@ func (a *atp) adjust(f *Flow, now time.Duration) {
 	// One report may have been late for reasons of its own.
 	rtt := min(f.meter.latest, a.lastRTT)
 	a.lastRTT = f.meter.latest
-	unexplained := rtt-f.meter.floor() > 2*time.Duration(a.hops)*a.delay+f.meter.noise()
+	unexplained := rtt-f.meter.floor() > 2*time.Duration(f.dest.hops)*a.delay+f.meter.noise()
 	available := 1 / a.delay.Seconds()
 	if a.rate <= available && ((a.marked || a.lost > 0) && unexplained || a.lost >= initialWindow && 4*a.lost > a.sent) {
 		a.unseen, a.unseenTill = true, now+unseenTime

@@ -13,7 +13,7 @@ import (
 func delegating(t *testing.T) *timeline {
 	l := newTimeline(t, Adaptive)
 	a := l.flow.policy.(*adaptive)
-	a.impose(cubicLaw)
+	a.impose(l.flow, cubicLaw)
 	a.cubic.window, a.delegating, a.recover, l.flow.state = 2, true, at(2), Congested
 	l.flow.segment = segment
 	l.flow.stance = a.stance(l.flow)
@@ -87,7 +87,7 @@ func TestAKernelWithoutSACKKeepsItsOwnTimeout(t *testing.T) {
 func underCeiling(t *testing.T, window float64) (*timeline, *adaptive) {
 	l := newTimeline(t, Adaptive)
 	a := l.flow.policy.(*adaptive)
-	a.impose(cubicLaw)
+	a.impose(l.flow, cubicLaw)
 	a.cubic.cut(l.now, window/cubicBeta)
 	l.flow.segment, l.flow.losses.episodes, l.flow.losses.packets = segment, provenEpisodes, provenPackets
 	l.flow.stance = a.stance(l.flow)
