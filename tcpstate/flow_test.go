@@ -105,6 +105,28 @@ func TestUnreachableFromEveryState(t *testing.T) {
 	}
 }
 
+func TestARefusedAddressGetsNoEarlySYNs(t *testing.T) {
+	dest := &Destination{}
+	connect := func() *timeline {
+		l := unopened(t, Adaptive)
+		l.flow.dest = dest
+		l.fromKernel(packet.Header{Seq: firstByte - 1, Flags: packet.SYN, Extra: synOptions}, 0)
+		l.expect("wire SYN ECE CWR")
+		return l
+	}
+	connect().flow.Signal(0, icmpwatch.Signal{Kind: icmpwatch.Unreachable, Seq: firstByte - 1})
+
+	l := connect()
+	l.wait(900 * ms)
+	l.expect()
+	l.fromWire(packet.Header{Seq: peerByte - 1, Ack: firstByte, Flags: packet.SYN | packet.ACK | packet.ECE, Window: offeredBytes, Extra: synOptions})
+	l.expect("kernel SYN")
+
+	l = connect()
+	l.wait(1500 * ms)
+	l.expect("wire SYN ECE CWR")
+}
+
 func TestRestartsFromASmallWindow(t *testing.T) {
 	for policy, restart := range map[Policy][]string{Paper: {"wire again 1"}, Adaptive: {"wire again 1", "wire again 2"}} {
 		l := newTimeline(t, policy)

@@ -132,7 +132,7 @@ func (f *Flow) repeatSYN(now time.Duration) {
 	f.toWire(now, p)
 	h.latestAt, h.retryAt = now, 0
 	// A stranger's SYN may be forged, and its victim must not get extra answers.
-	if h.retries < earlyRetries && (!h.passive && f.gateway == nil || f.dest.rtt != 0) {
+	if h.retries < earlyRetries && !f.dest.unreachable && (!h.passive && f.gateway == nil || f.dest.rtt != 0) {
 		rtt := cmp.Or(f.dest.rtt, unknownRTT)
 		h.retryAt = now + max(rtt+rtt/2, 10*time.Millisecond)<<(h.retries/4)
 	}
@@ -204,6 +204,7 @@ func (f *Flow) openSignal(s icmpwatch.Signal) {
 		// The kernel may have dropped its end, and would reset a peer that a copy let connect.
 		h.retryAt = 0
 	default:
+		f.dest.unreachable = true
 		f.finish(Closed) // the kernel fails the connect
 	}
 }
@@ -220,7 +221,7 @@ func (f *Flow) openTick(now time.Duration) {
 
 func (f *Flow) establish(now time.Duration) {
 	h := f.opening
-	f.opening = nil
+	f.opening, f.dest.unreachable = nil, false
 	f.sack = h.kernel.sack && h.peer.sack
 	f.timestamps = h.kernel.hasTimestamp && h.peer.hasTimestamp
 	if h.kernel.scaled && h.peer.scaled {
