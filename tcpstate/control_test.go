@@ -148,6 +148,35 @@ func TestShrinksSegmentsOnlyForBitErrors(t *testing.T) {
 	}
 }
 
+func TestRunsOfLossStartNoTrialOfSizes(t *testing.T) {
+	for run, tries := range map[int]bool{1: true, 12: false} {
+		l := newTimeline(t, Adaptive)
+		f, s := l.flow, &sizer{}
+		f.segment = segment
+		for i := range 400 {
+			s.settled(f, l.now, outcome{size: segment, serial: uint64(i + 1), lost: i%(3*run) >= 2*run}, false)
+			if f.losses.lossy = true; s.size != 0 {
+				break
+			}
+		}
+		if s.size != 0 != tries {
+			t.Errorf("with a third lost in runs of %d: %+v", run, s)
+		}
+	}
+}
+
+func TestSecondCopiesTakeLittleOfASlowLink(t *testing.T) {
+	for rate, want := range map[float64]int{4e3: 0, 32e3: 5, 1e6: doubledAllowance} {
+		f := &Flow{dest: &Destination{rate: rate, filled: true}, sender: sender{segment: modelMSS}}
+		for f.mayDouble(modelMSS) {
+			f.doubled += modelMSS
+		}
+		if got := int(f.doubled / modelMSS); got != want {
+			t.Errorf("at %v B/s a new flow may double %d repairs, want %d", rate, got, want)
+		}
+	}
+}
+
 func TestProbesAreSharedAndCheap(t *testing.T) {
 	for _, rate := range []int64{9600, 5e6} {
 		w := newWorld(t, chain(emulator.Link{Rate: rate, Delay: 20 * ms, QueuePackets: 30}, 0))

@@ -92,7 +92,7 @@ func (s *sizer) consider(f *Flow, now time.Duration, o outcome, overflow bool) {
 		return
 	}
 	if !overflow {
-		s.unexplained += s.run
+		s.unexplained += min(s.run, 2) // a longer run is likelier to be a burst or a short break than bit errors
 	}
 	seen := tally{sent: s.long.sent, lost: min(s.long.lost, 2*s.unexplained)}
 	if s.rest == 0 && s.run > 0 && seen.lost >= 4 {

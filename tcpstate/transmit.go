@@ -34,9 +34,11 @@ const (
 	// initialWindow is the burst, in segments, that any idle sender may make (RFC 6928).
 	initialWindow = 10
 	maxBatch      = 60 << 10
-	// Doubled repairs may be one part in doubledShare of all bytes, after a start of doubledAllowance segments.
+	// Doubled repairs may be one part in doubledShare of all bytes, after a start of doubledAllowance segments,
+	// or of what a slow link carries in doubledTime.
 	doubledShare     = 40
 	doubledAllowance = 64
+	doubledTime      = 250 * time.Millisecond
 )
 
 func (f *Flow) backlog() int { return f.kernel.seq.Sub(f.board.next) }
@@ -219,12 +221,20 @@ func (f *Flow) resend(now time.Duration, index int64) {
 	}
 	f.board.sent(now, index, false)
 	f.repeat(now, whole)
-	// Second copies are mostly wasted, so they are kept to a small share.
-	if f.stance.doubles && f.doubled < f.totals.SentBytes/doubledShare+int64(doubledAllowance*f.segment) {
+	if f.stance.doubles && f.mayDouble(whole.Len()) {
 		f.doubled += int64(whole.Len())
 		f.board.sendings.At(f.board.sendings.Len() - 1).doubled = true
 		f.repeat(now, whole)
 	}
+}
+
+// mayDouble keeps second copies, which are mostly wasted, to a small share.
+func (f *Flow) mayDouble(size int) bool {
+	allowance := float64(doubledAllowance * f.segment)
+	if f.dest.filled {
+		allowance = min(allowance, f.dest.rate*doubledTime.Seconds())
+	}
+	return f.doubled+int64(size) <= f.totals.SentBytes/doubledShare+int64(allowance)
 }
 
 func (f *Flow) repeat(now time.Duration, whole seq.Range) {
