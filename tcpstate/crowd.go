@@ -1,6 +1,9 @@
 package tcpstate
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 // spells are the times between breaks of the path to one address.
 type spells struct {
@@ -19,7 +22,8 @@ func (s *spells) end(segment int) {
 	case s.usual == 0:
 		*s = spells{usual: max(segments, fairSpell), broken: true}
 	default:
-		*s = spells{usual: (s.usual + segments) / 2, broken: true}
+		// Spells differ by orders of magnitude, and one long one must not hide a run of fruitless ones.
+		*s = spells{usual: float32(math.Sqrt(float64(s.usual * segments))), broken: true}
 	}
 }
 
@@ -79,8 +83,8 @@ func (c *crowd) seen() bool {
 // crowdWindow is enough to have a frame ready at each turn on the channel. More would wait at a relay, whose
 // next break wastes every hop that they have made. What waits for a neighbour has cost nothing yet.
 func crowdWindow(f *Flow) int {
-	const relayed, direct = 4, 12 // segments
-	segments := relayed
+	const direct = 12 // segments
+	segments := leastWindow
 	if f.dest.hops == 1 {
 		segments = direct
 	}
@@ -97,12 +101,15 @@ func (c *crowd) suffers(f *Flow) bool {
 // probeInterval returns the least time between a busy flow's probes. Where it gets little through
 // between break after break, its probes and restarts break the crowd's links, so it backs off as TCP would.
 func (c *crowd) probeInterval(f *Flow, now time.Duration) time.Duration {
-	const first, longest = 400 * time.Millisecond, 4 * time.Second
+	const first, longestFirst, mostHops = 400 * time.Millisecond, 4 * time.Second, 4
 	if !c.suffers(f) {
 		return 0
 	}
 	level := c.level()
 	shortfall := level * fairSpell / float64(f.dest.spells.usual)
 	backoff := level * level * float64(max(first, now-f.partition.since))
-	return min(time.Duration(max(backoff, float64(f.meter.smoothed)*(shortfall*shortfall-1))), longest)
+	rest := min(float64(f.meter.smoothed)*(shortfall*shortfall-1), float64(longestFirst))
+	// Each hop is one more link to break, and leaves less for a restart to win.
+	cost := level * float64(min(f.dest.hops, mostHops))
+	return time.Duration(min(max(backoff, rest), cost*cost*float64(time.Second)))
 }

@@ -21,12 +21,12 @@ func (p *pair) breakAndHeal(hop int, length time.Duration) time.Duration {
 }
 
 // inCrowd runs a flow over a chain's first hops. Plain flows each have a hop further down, and all hear all.
-func inCrowd(t *testing.T, hops, others int) *pair {
+func inCrowd(t *testing.T, hops, others int, seed uint64) *pair {
 	t.Helper()
 	topology := emulator.Line(emulator.Chain(hops+1+others, radioLink, 0))
 	topology.Channel = new(emulator.DefaultChannel(nil))
 	topology.Channel.Interference = float64(topology.Nodes)
-	w := newWorldOn(t, topology, 1, Adaptive)
+	w := newWorldOn(t, topology, seed, Adaptive)
 	w.ends = [2]int{0, hops}
 	p := w.connect(allOptions, endless, 0, false)
 	for i := range others {
@@ -37,17 +37,26 @@ func inCrowd(t *testing.T, hops, others int) *pair {
 	return p
 }
 
+// overSeeds returns the median of a figure, since a few RTTs can hide a crowd by chance.
+func overSeeds(figure func(seed uint64) int) int {
+	var all []int
+	for seed := range uint64(9) {
+		all = append(all, figure(seed))
+	}
+	slices.Sort(all)
+	return all[len(all)/2]
+}
+
 func TestACrowdBoundsTheWindow(t *testing.T) {
-	for hops, want := range map[int]int{1: 12, 2: 4} {
-		p := inCrowd(t, hops, 6)
-		p.breakAndHeal(0, 5*time.Second)
-		var flights []int
-		for end := p.now + 20*time.Second; p.now < end; p.run(p.now + 50*ms) {
-			flights = append(flights, p.flow.board.flight/modelMSS)
-		}
-		slices.Sort(flights)
-		if usual := flights[len(flights)/2]; usual > want {
-			t.Errorf("%d hops: %d segments were usually in flight, want at most %d", hops, usual, want)
+	for hops, want := range map[int]int{1: 12, 2: 2} {
+		flight := overSeeds(func(seed uint64) int {
+			p := inCrowd(t, hops, 6, seed)
+			p.breakAndHeal(0, 5*time.Second)
+			p.run(p.now + 10*time.Second)
+			return p.flow.board.flight / modelMSS
+		})
+		if flight > want {
+			t.Errorf("%d hops: %d segments were in flight, want at most %d", hops, flight, want)
 		}
 	}
 }
@@ -58,6 +67,9 @@ func TestASharedQueueIsNoCrowd(t *testing.T) {
 	w.connect(allOptions, endless, 0, false).flow = nil
 	w.run(10 * time.Second)
 	p.breakAndHeal(1, 900*ms)
+	if w.run(w.now + 10*time.Second); p.flow.policy.(*adaptive).frailty.holds() {
+		t.Errorf("10 s after a break the window is still bounded: %+v", p.flow.Status(w.now))
+	}
 	if each, sum := w.goodput(time.Minute); each[0] < sum/3 {
 		t.Errorf("after a break the flow got %.2f of %.2f Mb/s", each[0], sum)
 	}
@@ -82,20 +94,23 @@ func TestProbesBackOffOnlyInACrowd(t *testing.T) {
 	for name, c := range map[string]struct {
 		others      int
 		spell       time.Duration
-		least, most int64
+		least, most int
 	}{
-		"alone":           {0, 500 * ms, 30, 120},
-		"in a crowd":      {6, 2 * time.Second, 2, 10},
-		"fruitful spells": {6, 20 * time.Second, 30, 120},
+		"alone":           {0, 500 * ms, 50, 80},
+		"in a crowd":      {6, 2 * time.Second, 2, 5},
+		"fruitful spells": {6, 40 * time.Second, 30, 80},
 	} {
-		p := inCrowd(t, 2, c.others)
-		var probes int64
-		for _, length := range []time.Duration{5 * time.Second, time.Second, time.Second, 10 * time.Second} {
-			probes = -p.flow.totals.Probes
-			p.breakAndHeal(1, length)
-			probes += p.flow.totals.Probes
-			p.run(p.now + c.spell)
-		}
+		probes := overSeeds(func(seed uint64) int {
+			p := inCrowd(t, 2, c.others, seed)
+			// The first break outlasts the queues that slow start has left.
+			for _, length := range []time.Duration{30 * time.Second, time.Second, time.Second} {
+				p.breakAndHeal(0, length)
+				p.run(p.now + c.spell)
+			}
+			before := p.flow.totals.Probes
+			p.breakAndHeal(0, 10*time.Second)
+			return int(p.flow.totals.Probes - before)
+		})
 		if probes < c.least || probes > c.most {
 			t.Errorf("%s: %d probes in 10 s, want %d to %d", name, probes, c.least, c.most)
 		}
@@ -119,13 +134,35 @@ func TestQuickAcksAfterRestartsAreNoCrowd(t *testing.T) {
 
 func TestACrowdsLimitGrowsWhileTheRouteLasts(t *testing.T) {
 	f := &Flow{dest: &Destination{hops: 3}, sender: sender{maxSegment: modelMSS}}
-	for _, c := range []struct{ delivered, want int }{{0, 4}, {fairSpell, 4}, {2 * fairSpell, 8}, {10 * fairSpell, 40}} {
+	for _, c := range []struct{ delivered, want int }{{0, 2}, {fairSpell, 2}, {2 * fairSpell, 4}, {10 * fairSpell, 20}} {
 		f.dest.spells.bytes = int64(c.delivered * modelMSS)
 		if got := crowdWindow(f) / modelMSS; got != c.want {
 			t.Errorf("after %d segments the limit is %d, want %d", c.delivered, got, c.want)
 		}
 	}
-	if f.dest.spells.end(modelMSS); crowdWindow(f) != 4*modelMSS {
+	if f.dest.spells.end(modelMSS); crowdWindow(f) != 2*modelMSS {
 		t.Errorf("a break left the limit at %d bytes", crowdWindow(f))
+	}
+}
+
+func TestLongRoutesBackOffFurthest(t *testing.T) {
+	for _, c := range []struct {
+		hops          uint8
+		age, interval time.Duration
+	}{
+		{1, time.Minute, time.Second},
+		{2, time.Minute, 4 * time.Second},
+		{9, time.Minute, 16 * time.Second},
+		{9, 0, 4 * time.Second}, // a break may be short, however little the last restarts won
+	} {
+		f := &Flow{dest: &Destination{hops: c.hops}, sender: sender{maxSegment: modelMSS}}
+		f.kernel.seq, f.meter.smoothed = narrowPipe*modelMSS, 100*ms
+		for range 2 {
+			f.dest.spells.broken = false
+			f.dest.spells.end(modelMSS)
+		}
+		if got := new(crowd).probeInterval(f, c.age); got != c.interval {
+			t.Errorf("%d hops, %v into a break: probes come %v apart, want %v", c.hops, c.age, got, c.interval)
+		}
 	}
 }

@@ -74,6 +74,11 @@ func (r *frailty) holds() bool { return r.window > 0 }
 
 // review allows two pipes. On a path with room that doubles the window each round, until the path is no longer narrow.
 func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
+	if r.holds() && r.oneWay > 0 && f.meter.busiest() > r.window+leastWindow*f.maxSegment {
+		// What coasted through a silence was not in the path at once, and would pass for a wide pipe.
+		c.window = min(c.window, float64(r.window+f.maxSegment))
+		return
+	}
 	was, pipe := r.window/f.maxSegment, pipeSegments(f)
 	delayed := r.jostled || delayedByOthers(f, f.meter.last.least)
 	// Others that take turns on the channel scatter the RTT. In a shared queue it is steady, and only a large window gets a share.

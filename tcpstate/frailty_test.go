@@ -43,6 +43,25 @@ func TestOnlyALoneFlowSendsOnWithoutAcks(t *testing.T) {
 	}
 }
 
+func TestCoastingDoesNotMakeAPathWide(t *testing.T) {
+	w := newSharedChain(t, 3, radioLink, emulator.Routing{}, 1)
+	p := w.connect(allOptions, endless, 0, false)
+	w.run(time.Second)
+	p.breakAndHeal(1, 2*time.Second)
+	deaf, r := emulator.Both(radioLink), &p.flow.policy.(*adaptive).frailty
+	deaf.Down.Loss = 1
+	for length := 600 * ms; length >= 400*ms; length -= 20 * ms {
+		w.run(w.now + 2*time.Second)
+		r.oneWay = oneWayBreaks
+		w.setHop(1, deaf)
+		w.run(w.now + length)
+		w.setHop(1, emulator.Both(radioLink))
+		if w.run(w.now + 300*ms); !r.holds() || r.window > narrowPipe*modelMSS {
+			t.Fatalf("after %v without ACKs, the limit is %d bytes", length, r.window)
+		}
+	}
+}
+
 func TestAStrayShortSegmentSetsNoFloor(t *testing.T) {
 	m := meter{sampled: true}
 	for i, c := range []struct {

@@ -129,7 +129,7 @@ func TestAProbesAnswerSparesWhatWentAfterIt(t *testing.T) {
 }
 
 func TestARestartForgetsTheOldQueuesRTT(t *testing.T) {
-	p := inCrowd(t, 2, 0)
+	p := inCrowd(t, 2, 0, 1)
 	if before := p.flow.meter.smoothed; before < 500*ms {
 		t.Fatalf("slow start left an RTT of only %v", before)
 	}
