@@ -12,6 +12,12 @@ const (
 	gapAnswered
 )
 
+const (
+	gapUnit = 10 * time.Millisecond
+	// longestHarmless bounds the wait for a gap's first probe, so that the end of a longer break is found as soon.
+	longestHarmless = 2 * time.Second
+)
+
 // gapProbeAt returns when to probe a gap in the ACKs. Where a timeout takes seconds,
 // a break can come and go within one, and only a probe finds its end in time.
 func (f *Flow) gapProbeAt() time.Duration {
@@ -24,7 +30,7 @@ func (f *Flow) gapProbeAt() time.Duration {
 		return Never
 	}
 	due := max(f.tail.quietSince, oldest.sentAt+min(m.latest, m.smoothed))
-	return max(due+interval, f.dest.nextProbe)
+	return max(due+max(interval, time.Duration(f.tail.harmless)*gapUnit), f.dest.nextProbe)
 }
 
 // gapInterval outlasts two segments at the flow's rate, so a delayed ACK draws no probe.
@@ -49,6 +55,10 @@ func (f *Flow) gap(now time.Duration) time.Duration {
 // gapEnded takes the first answer after a gap. If that outlasted any burst of loss and
 // took the flight, it was a partition which ended before the timeouts could prove it.
 func (f *Flow) gapEnded(now, gap time.Duration, answersProbe bool, n *news) {
+	if n.bytes > 0 && n.newest.sentAt < now-gap && f.board.sacked == 0 {
+		// Nothing was lost. The ACKs only come in bunches, as on a half-duplex link, and probes would add to them.
+		f.tail.harmless = max(f.tail.harmless, uint8(min(gap*5/4, longestHarmless)/gapUnit))
+	}
 	if !f.stance.mindsGaps || gap <= silentTime+2*f.meter.base() || !f.repairing() || !f.busy() || f.board.flight <= n.bytes {
 		return
 	}

@@ -49,7 +49,7 @@ func (f *Flow) reconnect(now time.Duration, why Reason, answerFrom time.Duration
 		f.tail.progressed(now, f)
 		return
 	}
-	f.tail.at = Never
+	f.tail.at, f.tail.harmless = Never, 0
 	f.dest.restart.join(f, now-length, now)
 	f.partition.answerFrom, f.partition.brief = answerFrom, brief
 	f.board.loseAll(func(r *record) bool { return r.fate == inFlight })

@@ -49,6 +49,16 @@ func TestASteadySlowPathDrawsNoProbes(t *testing.T) {
 	}
 }
 
+func TestAcksThatComeInBunchesDrawFewProbes(t *testing.T) {
+	link := emulator.Link{Rate: 128e3, Delay: 20 * ms, Queue: 4 * time.Second, HalfDuplex: true}
+	p, _ := alone(t, chain(link, 0), 5*time.Second)
+	p.run(p.now + 10*time.Second)
+	before := p.flow.totals.Probes
+	if p.run(p.now + 30*time.Second); p.flow.totals.Probes-before > 1 {
+		t.Errorf("%d probes in 30 s", p.flow.totals.Probes-before)
+	}
+}
+
 func TestAPathThatAnswersProbesIsNotBroken(t *testing.T) {
 	for _, length := range []time.Duration{6 * time.Second, 14 * time.Second} {
 		links := chain(emulator.Link{Rate: 32e3, Delay: 50 * ms, Queue: 8 * time.Second}, 0.1)

@@ -18,6 +18,7 @@ type tailTimer struct {
 	givenUp     bool
 	established bool // the peer has acknowledged data
 	gap         gapState
+	harmless    uint8 // how long a gap may be no break, in gapUnits
 }
 
 const (
