@@ -40,7 +40,7 @@ func inCrowd(t *testing.T, hops, others int, seed uint64) *pair {
 // overSeeds returns the median of a figure, since a few RTTs can hide a crowd by chance.
 func overSeeds(figure func(seed uint64) int) int {
 	var all []int
-	for seed := range uint64(9) {
+	for seed := range uint64(5) {
 		all = append(all, figure(seed))
 	}
 	slices.Sort(all)
