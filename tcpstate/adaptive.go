@@ -24,9 +24,7 @@ type adaptive struct {
 	losses      uint8
 	socket      Socket
 	askedSocket bool
-	// pipe is the window that filled the path at the last cut, and empty counts rounds beyond it with no queue.
-	empty uint8
-	pipe  float64
+	solo        *solo // nil until the flow is busy
 }
 
 type controls struct {
@@ -37,6 +35,9 @@ type controls struct {
 	frailty   frailty
 	former    former
 	trend     trend
+	// pipe is the window that filled the path at the last cut, and empty counts rounds beyond it with no queue.
+	pipe  float64
+	empty uint8
 	// spilling lasts until the backlog that a cruise left has gone.
 	spilling bool
 	// uncut is what held before this bout's cut, if that was for losses alone.
@@ -97,11 +98,11 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 			f.enter(now, Loss, reasonRandomLoss)
 		}
 		a.delegating = false
-	case v == queueLoss && a.controls == nil && f.meter.bursty():
+	case v == queueLoss && a.controls == nil && f.meter.bursty() && !a.solo.filled(f):
 		// Slow start's own bursts made that queue, and pacing will show whether the link is full.
 		a.takeCharge(f, f.usedWindow())
 		a.cutShadow(f, now)
-	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty() && !a.cruise.overran():
+	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty() && !a.cruise.overran() && !a.solo.filled(f):
 		// The same, once the search is under way.
 	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && a.cruise.window < float64(initialWindow*f.segment):
 		// A restart has met no peak to judge by, and is still under what any new connection sends.
@@ -173,6 +174,11 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 			// Where a round takes seconds, CUBIC is far beyond what the path holds before it hears of a loss.
 			window = min(window, 1.1*a.trend.present(f.dest.rate)*max(f.meter.latest, f.meter.smoothed).Seconds()+segment)
 		}
+		kept := a.solo.kept(f)
+		if why == reasonQueueLoss {
+			kept = min(kept, 0.9*f.usedWindow()) // the queue may hold less than two segments
+		}
+		window = max(window, kept/cubicBeta)
 		a.cubic.cut(now, window/segment)
 	}
 	if why != reasonQueueLoss && fresh {
@@ -204,7 +210,7 @@ func (a *adaptive) congestion(f *Flow, now time.Duration, why Reason) {
 	case a.law != cruiseLaw:
 		a.slowAsTCP(f, now, why, true)
 	case a.reduction.begin(f):
-		a.cruise.marked(f)
+		a.cruise.marked(f, a.solo.kept(f))
 		a.cutShadow(f, now)
 		a.enterCongested(f, now, why)
 	}
@@ -214,6 +220,9 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	a.restarting = a.restarting && f.backlog()+f.board.repairs.Len() > 0
 	if p.reordered {
 		a.turnedUp(f)
+	}
+	if p.timed {
+		a.watchLink(f, now, p)
 	}
 	if a.law != kernelLaw && a.cubic.window > 0 {
 		// As a floor it counts only its own share of what is delivered.
@@ -269,6 +278,25 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 	}
 }
 
+// watchLink takes a timed ACK.
+func (a *adaptive) watchLink(f *Flow, now time.Duration, p progress) {
+	if a.solo == nil {
+		if !f.busy() {
+			return
+		}
+		a.solo = &solo{}
+	}
+	a.solo.sample(f, now, p)
+	if a.solo.review(f, p.bytes); !a.solo.holds() {
+		return
+	}
+	if a.askSocket(f); a.law == cruiseLaw {
+		a.cruise.window = min(a.cruise.window, a.solo.ceiling+float64(f.segment))
+	}
+}
+
+func (a *adaptive) shrink() { a.solo = nil }
+
 // busyShare is how much of the CUBIC window must be in use for it to grow. BBR leaves more unused.
 func (a *adaptive) busyShare() float64 {
 	if a.socket == RateBased {
@@ -316,7 +344,7 @@ func (a *adaptive) waiting(f *Flow, now time.Duration) wait {
 }
 
 func (a *adaptive) reconnected(f *Flow, now time.Duration) {
-	a.delegating, a.restarting, a.recover = false, true, f.board.una
+	a.delegating, a.restarting, a.recover, a.solo = false, true, f.board.una, nil
 	searching := a.law == cruiseLaw && a.cruise.phase == searching
 	a.takeCharge(f, float64(f.dest.restart.segments()*f.maxSegment))
 	a.former.leave(f, searching)
@@ -343,7 +371,7 @@ func (a *adaptive) stance(f *Flow) stance {
 		if s.window = int(min(window, maxWindow)); a.spilling {
 			s.backlog = 1 // with none, its end would go in one burst
 		}
-		if !a.delegating && f.losses.episodes > 0 {
+		if !a.delegating && (f.losses.episodes > 0 || f.meter.stalled() || a.solo.alone(f)) {
 			// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
 			// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
 			s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())
@@ -370,13 +398,14 @@ func (a *adaptive) stance(f *Flow) stance {
 		s.batchesAcks = a.socket == LossBased && int32(f.meter.rounds)-a.chargedAt < growthRounds
 		a.frailty.restrain(f, &s)
 	}
+	a.solo.restrain(f, &s)
 	if a.socket == RateBased && f.sack && (a.law == cubicLaw || a.law == kernelLaw && f.state != Normal) {
 		// With no backlog, a hidden hole would stall BBR and draw out its pause. Seeing one costs it nothing.
 		s.lags, s.exposure = true, shown
 	}
 	s.frail = s.frail || smothering(f)
 	s.answersMarks, s.mindsGaps = true, !a.mayBeCrowded() || !a.frailty.holds() && !a.frailty.crowd.suffers(f)
-	s.unpauses = a.law != kernelLaw && a.socket == RateBased
+	s.unpauses = (a.law != kernelLaw || a.solo.holds()) && a.socket == RateBased
 	if a.delegating {
 		s.exposure = delegated
 	}

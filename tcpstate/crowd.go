@@ -47,6 +47,7 @@ func (c *crowd) sample(f *Flow, acked int, jostled bool) {
 	const memory, few = 32, 6 // samples
 	rtt := f.meter.latest
 	steady := (rtt-c.last).Abs() < rtt/16 || (rtt-c.floor).Abs() < rtt/64
+	near := (rtt - c.last).Abs() < min(rtt, c.last)/2
 	c.last, c.floor = rtt, f.meter.floor()
 	c.samples++
 	ownQueue := f.meter.busiest() >= narrowPipe*f.maxSegment && rtt > c.floor+f.meter.noise()
@@ -60,9 +61,11 @@ func (c *crowd) sample(f *Flow, acked int, jostled bool) {
 		}
 	case c.samples > quickAcks/3 && c.all < few:
 		// Each quick ACK contends with the flow's next segment, so it scatters with no crowd.
-		// But a crowd seldom leaves so many undelayed, which counts until more is known.
+		// But a crowd scatters them further, and seldom leaves so many undelayed, which counts until more is known.
 		c.all += (1 - c.all/memory) / 2
-		c.steady += (1 - c.steady/memory) / 2
+		if c.steady -= c.steady / memory / 2; near {
+			c.steady += 0.5
+		}
 	}
 }
 
@@ -74,10 +77,10 @@ func (c *crowd) level() float64 {
 
 func (c *crowd) quiet() bool { return c.level() < 0.5 }
 
-// seen reports whether there is evidence of a crowd, and not only none against.
-func (c *crowd) seen() bool {
+// likely reports whether there is a crowd, or too little is known. A flow that left the cruise then would take no more samples.
+func (c *crowd) likely() bool {
 	const enough = 3 // samples
-	return c.all >= enough && !c.quiet()
+	return c.all < enough || !c.quiet()
 }
 
 // crowdWindow is enough to have a frame ready at each turn on the channel. More would wait at a relay, whose

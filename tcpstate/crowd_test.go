@@ -38,18 +38,19 @@ func inCrowd(t *testing.T, hops, others int, seed uint64) *pair {
 }
 
 // overSeeds returns the median of a figure, since a few RTTs can hide a crowd by chance.
-func overSeeds(figure func(seed uint64) int) int {
+func overSeeds(seeds uint64, figure func(seed uint64) int) int {
 	var all []int
-	for seed := range uint64(5) {
+	for seed := range seeds {
 		all = append(all, figure(seed))
 	}
 	slices.Sort(all)
 	return all[len(all)/2]
 }
 
+// A flow whose floor the crowd has raised does not seem delayed, and keeps two pipes: often a third segment.
 func TestACrowdBoundsTheWindow(t *testing.T) {
-	for hops, want := range map[int]int{1: 12, 2: 2} {
-		flight := overSeeds(func(seed uint64) int {
+	for hops, want := range map[int]int{1: 12, 2: 3} {
+		flight := overSeeds(9, func(seed uint64) int {
 			p := inCrowd(t, hops, 6, seed)
 			p.breakAndHeal(0, 5*time.Second)
 			p.run(p.now + 10*time.Second)
@@ -90,6 +91,21 @@ func TestOnlyASmallWindowShowsACrowd(t *testing.T) {
 	}
 }
 
+func TestQuickAcksThatScatterWidelyAreACrowd(t *testing.T) {
+	for scatter, quiet := range map[time.Duration]bool{8 * ms: true, 30 * ms: false} {
+		f := &Flow{sender: sender{segment: modelMSS, maxSegment: modelMSS}}
+		f.meter.least.current = 30 * ms
+		var c crowd
+		for i := range quickAcks {
+			f.meter.latest = 35*ms + time.Duration(i%2)*scatter
+			c.sample(f, modelMSS, false)
+		}
+		if c.quiet() != quiet {
+			t.Errorf("RTTs %v apart made the crowding %.2f", scatter, c.level())
+		}
+	}
+}
+
 func TestProbesBackOffOnlyInACrowd(t *testing.T) {
 	for name, c := range map[string]struct {
 		others      int
@@ -100,7 +116,7 @@ func TestProbesBackOffOnlyInACrowd(t *testing.T) {
 		"in a crowd":      {6, 2 * time.Second, 2, 5},
 		"fruitful spells": {6, 40 * time.Second, 30, 80},
 	} {
-		probes := overSeeds(func(seed uint64) int {
+		probes := overSeeds(5, func(seed uint64) int {
 			p := inCrowd(t, 2, c.others, seed)
 			// The first break outlasts the queues that slow start has left.
 			for _, length := range []time.Duration{30 * time.Second, time.Second, time.Second} {

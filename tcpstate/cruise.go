@@ -144,9 +144,11 @@ func (c *cruise) settled(f *Flow, now time.Duration, o outcome) {
 // overran reports whether the search has lost more than its bursts or a link's rare loss explain.
 func (c *cruise) overran() bool { return c.spilled > c.window/5 }
 
-func (c *cruise) marked(f *Flow) {
-	if c.phase != draining && !c.holding() {
+// marked drains, but keeps at least so many bytes.
+func (c *cruise) marked(f *Flow, kept float64) {
+	if d := &c.drain; c.phase != draining && !c.holding() {
 		c.beginDrain(f, byMark)
+		c.window, d.window, d.pipe = max(c.window, kept), max(d.window, kept), max(d.pipe, kept)
 	}
 }
 

@@ -82,7 +82,7 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 	was, pipe := r.window/f.maxSegment, pipeSegments(f)
 	delayed := r.jostled || delayedByOthers(f, f.meter.last.least)
 	// Others that take turns on the channel scatter the RTT. In a shared queue it is steady, and only a large window gets a share.
-	r.jostled = (delayed || c.contest.on) && r.crowd.seen() && pipe < narrowPipe && now < r.until
+	r.jostled = (delayed || c.contest.on) && r.crowd.likely() && pipe < narrowPipe && now < r.until
 	if delayed && !r.jostled {
 		r.until = 0
 	}

@@ -35,7 +35,7 @@ func (f *Flow) gapProbeAt() time.Duration {
 
 // gapInterval outlasts two segments at the flow's rate, so a delayed ACK draws no probe.
 func (f *Flow) gapInterval() time.Duration {
-	return min(max(f.affordableInterval(max(f.dest.rate, f.meter.drainRate)), probeInterval), slowestInterval)
+	return min(max(f.affordableInterval(max(f.meter.load, f.meter.drainRate)), probeInterval), slowestInterval)
 }
 
 func (f *Flow) probeGap(now time.Duration) {

@@ -38,7 +38,9 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	if f.tail.unanswered = 0; f.tail.fruitless > 0 {
 		f.tail.gap = gapAnswered
 	}
-	if f.state == Disconnected && f.answered(now, s) {
+	if f.state == Disconnected && f.stalled(now, s) {
+		f.unstall(now)
+	} else if f.state == Disconnected && f.answered(now, s) {
 		f.resume(now, s)
 	}
 
@@ -66,7 +68,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 		f.settle(now)
 		f.policy.acked(f, now, progress{
 			bytes: n.bytes, advanced: advanced, duplicates: f.veil.duplicates, timed: timed, roundOver: roundOver, reordered: n.ambiguous(),
-			newest: sent{n.newest.serial, n.newest.Start, n.newest.resent},
+			newest: sent{n.newest.serial, n.newest.sentAt, n.newest.offset, n.newest.Start, n.newest.resent},
 		})
 		if marked && n.bytes > 0 { // an overtaken ACK may still echo a mark that has been answered
 			f.policy.congestion(f, now, reasonECN)
@@ -132,7 +134,7 @@ func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate b
 func (f *Flow) measure(now time.Duration, n *news) (timed, roundOver bool) {
 	m, r := &f.meter, &n.newest
 	timed = !n.ambiguous() && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt &&
-		(!r.resent || now >= f.partition.answerFrom)
+		(!r.resent || !f.outrun(now, r))
 	if timed {
 		// An earlier copy may have drawn the answer, so an answer that is too quick says nothing of the floor.
 		rtt := now - r.sentAt

@@ -105,6 +105,9 @@ const smallPipe = 16
 // overflowing reports whether the queue would have passed the target, had it not dropped the excess.
 func (c *cruise) overflowing(f *Flow) bool {
 	m := &f.meter
+	if c.phase == searching && f.usedWindow() > float64(smallPipe*f.segment) && !c.overran() {
+		return false // holes can stall a search's deliveries, and so large an excess would show as losses
+	}
 	standing := m.last.least-m.floor() > max(m.noise(), allowance(f)*3/8)
 	return standing && segmentsTime(f, smallPipe, f.dest.rate) > m.base() && f.usedWindow() > capacity(f)*(m.base()+c.target(f)).Seconds()+float64(f.segment)
 }

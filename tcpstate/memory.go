@@ -69,6 +69,9 @@ func (f *Flow) idle(now time.Duration) {
 	f.idleAt = now + max(checkAfter, quiet/2)
 	if f.board.una == f.kernel.seq {
 		f.board.shrink()
+		if policy, ok := f.policy.(shrinker); ok {
+			policy.shrink()
+		}
 		f.mirror = mirror{base: f.mirror.end, end: f.mirror.end}
 		f.account(now)
 	}

@@ -196,5 +196,8 @@ func (m *meter) endRound(now time.Duration, serial uint64) (rate float64) {
 // busiest returns the most bytes in flight in this round and the last.
 func (m *meter) busiest() int { return int(max(m.current.maxFlight, m.last.maxFlight)) }
 
+// stalled reports whether the kernel waited behind a hole in this round or the last.
+func (m *meter) stalled() bool { return m.current.stalled || m.last.stalled }
+
 // limited reports whether the shim held data back in this round or the last.
 func (m *meter) limited() bool { return m.current.limited || m.last.limited }

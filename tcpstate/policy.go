@@ -79,6 +79,9 @@ type policy interface {
 // describer is a policy with more to say in a flow's status.
 type describer interface{ describe(f *Flow, s *Status) }
 
+// shrinker is a policy with memory to give back when a flow is idle.
+type shrinker interface{ shrink() }
+
 // wait is how a policy spends a partition.
 type wait struct {
 	probeAfter time.Duration // the least time to the next probe
@@ -102,6 +105,8 @@ type progress struct {
 // sent is a segment's last transmission.
 type sent struct {
 	serial uint64
+	at     time.Duration
+	offset uint32 // bytes sent by then, modulo 2^32
 	start  seq.Num
 	resent bool
 }

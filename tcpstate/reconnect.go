@@ -17,6 +17,26 @@ func (f *Flow) outlived(now time.Duration, n *news) bool {
 	return n.bytes > 0 && !n.ambiguous() && f.partition.afterRefused(n.newest.serial) && !f.partition.noRoute && f.policy.waiting(f, now).listens
 }
 
+// stalled reports whether a silence ends with an answer to the front of the old flight. The path has then
+// only held it up, as a slow half-duplex link or a radio's retries do, and the rest is on its way.
+func (f *Flow) stalled(now time.Duration, s *packet.Segment) bool {
+	b := &f.board
+	switch {
+	case !f.sack || f.partition.reported || s.SACKCount() > 0 || f.answersProbe(s) || s.Ack() == b.next || !f.policy.waiting(f, now).listens:
+		return false
+	case !s.Ack().After(b.una):
+		return !f.tail.established && s.Span().Len() > 0 // the peer's greeting was held up with the first flight
+	}
+	return b.at(b.find(s.Ack()-1)).sentAt < f.partition.since
+}
+
+// unstall goes on as if there had been no partition, so the old flight's RTTs count.
+func (f *Flow) unstall(now time.Duration) {
+	endedAt := f.partition.endedAt
+	f.leavePartition(now, reasonAnswered)
+	f.partition.endedAt = endedAt
+}
+
 func (f *Flow) leavePartition(now time.Duration, why Reason) {
 	frozen := f.staysFrozen()
 	f.enter(now, Normal, why)
@@ -36,8 +56,20 @@ func (f *Flow) resume(now time.Duration, s *packet.Segment) {
 	f.reconnect(now, reasonAnswered, answerFrom)
 }
 
+// outrun reports whether the answer to a restart's copy may be for an earlier sending that was still on its way.
+// What coasted through a silence can wait for longer than any RTT, so an answer that comes very soon is suspect too.
+func (f *Flow) outrun(now time.Duration, r *record) bool {
+	p := &f.partition
+	return now < p.answerFrom || p.answerFrom > p.endedAt && r.firstSentAt < p.endedAt && now-r.sentAt < f.meter.smoothed/2
+}
+
 // answeredBy returns when the acknowledgements for all that went up to some time have come in.
-func (f *Flow) answeredBy(sentAt time.Duration) time.Duration { return sentAt + f.meter.smoothed*3/2 }
+func (f *Flow) answeredBy(sentAt time.Duration) time.Duration {
+	if !f.meter.sampled {
+		return sentAt + f.timeout() // the handshake's RTT says little of a flight's
+	}
+	return sentAt + f.meter.smoothed*3/2
+}
 
 // reconnect restarts on a route of which nothing is known, unless the break was too short to matter.
 func (f *Flow) reconnect(now time.Duration, why Reason, answerFrom time.Duration) {

@@ -170,3 +170,17 @@ func TestARestartWaitsForTheAnswersToWhatCoasted(t *testing.T) {
 		l.out = nil
 	}
 }
+
+// On a half-duplex link, the first ACK waits behind the whole first flight.
+func TestAFlightThatWasOnlyHeldUpIsNotSentAgain(t *testing.T) {
+	links := chain(emulator.Link{Rate: 10e3, Delay: 12 * ms, QueuePackets: 30, HalfDuplex: true}, 0)
+	w := newWorld(t, links)
+	p := w.connect(allOptions, endless, 0, false)
+	_, mbps := w.goodput(90 * time.Second)
+	if !slices.ContainsFunc(p.changes, func(c Transition) bool { return c.To == Disconnected }) {
+		t.Fatal("the wait did not pass for a partition")
+	}
+	if got := ofBound(mbps, links); got < 0.7 || p.far.duplicated >= modelMSS {
+		t.Errorf("%.2f of the bound, and %d bytes came twice", got, p.far.duplicated)
+	}
+}

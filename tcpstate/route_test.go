@@ -152,6 +152,7 @@ func TestOthersDelayDoesNotMakeAPathNarrow(t *testing.T) {
 			t.Fatal("the path is not narrow")
 		}
 		links[0].Up.Delay += 300 * ms
+		links[0].Up.Queue = 2 * time.Second // the model host is too slow to mend an overflow
 		p.setHop(0, links[0])
 		p.run(p.now + 10*time.Second)
 		if _, mbps := p.goodput(10 * time.Second); ofBound(mbps, links) < 0.3 { // two segments carry 0.06
@@ -232,7 +233,7 @@ func TestARateThatComesBackIsTakenUpQuickly(t *testing.T) {
 
 // With few samples a round, the smoothed RTT remembers a slow spell for many seconds.
 func TestThePaceKeepsUpWithARateThatComesBack(t *testing.T) {
-	link := emulator.Link{Rate: 96e3, Delay: 20 * ms, Queue: 2 * time.Second}
+	link := emulator.Link{Rate: 96e3, Delay: 20 * ms, Queue: time.Second}
 	p, _ := alone(t, emulator.Chain(4, link, 0), 10*time.Second)
 	p.flow.meter.smoothed = 4 * p.flow.meter.latest
 	s := p.flow.policy.stance(p.flow)

@@ -37,3 +37,16 @@ func TestASearchAfterABriefBreakStopsAtTheOldWindow(t *testing.T) {
 		t.Errorf("the window went from %d to %d", before, widest)
 	}
 }
+
+// The first hole stalls the kernel for a round, so the path has delivered little when the window is large.
+func TestJitterDoesNotEndAStalledSearch(t *testing.T) {
+	f := &Flow{dest: &Destination{rate: 10 * modelMSS}, sender: sender{segment: modelMSS}, stance: invisible}
+	f.meter.least.current, f.meter.last = 800*ms, round{least: 1100 * ms, maxFlight: 30 * modelMSS}
+	c := cruise{window: 30 * modelMSS}
+	if c.overflowing(f) {
+		t.Error("a search that has lost nothing overflows")
+	}
+	if c.spilled = 10 * modelMSS; !c.overflowing(f) {
+		t.Error("a search that has lost a third does not overflow")
+	}
+}

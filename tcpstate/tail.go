@@ -176,6 +176,8 @@ func (f *Flow) probeTail(now time.Duration) {
 			f.resend(now, index)
 		} else if f.sendable() > 0 {
 			f.sendNew(now, 0)
+		} else if !f.meter.sampled && !f.dest.lossy && smothering(f) {
+			break // a whole first flight is likelier to be slow than lost, and a probe's answer will tell
 		} else if index, ok := b.lastInFlight(before); ok {
 			f.resend(now, index)
 		}

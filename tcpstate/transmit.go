@@ -119,7 +119,7 @@ func (f *Flow) burstTime() time.Duration {
 	if f.partition.endedAt != 0 && f.meter.current.start == f.partition.endedAt {
 		return f.paceTime(f.segment)
 	}
-	if f.meter.current.stalled || f.meter.last.stalled { // it was not idle, and the queue that made the hole may be short
+	if f.meter.stalled() { // it was not idle, and the queue that made the hole may be short
 		return max(2*paceSlack, f.paceTime(leastWindow*f.segment))
 	}
 	return f.paceTime(initialWindow * f.segment)
@@ -230,9 +230,12 @@ func (f *Flow) resend(now time.Duration, index int64) {
 
 // mayDouble keeps second copies, which are mostly wasted, to a small share.
 func (f *Flow) mayDouble(size int) bool {
-	allowance := float64(doubledAllowance * f.segment)
-	if f.dest.filled {
-		allowance = min(allowance, f.dest.rate*doubledTime.Seconds())
+	allowance, rate := float64(doubledAllowance*f.segment), f.dest.rate
+	if !f.dest.filled {
+		rate *= 8 // it is only a lower bound, and three rounds of slow start may be left
+	}
+	if rate > 0 {
+		allowance = min(allowance, rate*doubledTime.Seconds())
 	}
 	return f.doubled+int64(size) <= f.totals.SentBytes/doubledShare+int64(allowance)
 }
