@@ -116,9 +116,6 @@ func TestANewRouteRestartsTheRTT(t *testing.T) {
 
 // TestStudyPoliciesYieldToCongestion has a queue that no relay reports, and then none that ever holds a packet.
 func TestStudyPoliciesYieldToCongestion(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it takes a minute on an emulated processor")
-	}
 	for name, narrow := range map[string]emulator.Link{
 		"queue":   {Rate: 4e6, Delay: 10 * ms, Queue: 100 * ms},
 		"policer": {Rate: 50e6, Delay: 10 * ms, PoliceRate: 4e6, PoliceBurst: 30_000},

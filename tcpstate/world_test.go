@@ -40,7 +40,11 @@ type world struct {
 	farHost *Host
 	// onWire, if set, sees each segment that a host sends or gets, and may change it.
 	onWire func(s *packet.Segment, arriving bool)
+	sent   int // packets
 }
+
+// shortPackets is the most that a world carries under -short, which is for an emulated processor.
+const shortPackets = 2000
 
 // pair is one connection. It is its flow's Output.
 type pair struct {
@@ -161,6 +165,9 @@ func (w *world) put(from emulator.Side, p packet.Packet) {
 		nodes := w.pairs[src.Port()].nodes
 		if len(s.Bytes) > 1500 {
 			w.t.Fatalf("at %v: a packet of %d bytes", w.now, len(s.Bytes))
+		}
+		if w.sent++; w.sent > shortPackets && testing.Short() {
+			w.t.Skip("too long a study for -short")
 		}
 		if w.onWire != nil {
 			w.onWire(s, false)
