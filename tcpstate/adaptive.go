@@ -71,6 +71,9 @@ const growthRounds = 64
 
 const emptyRounds = 3
 
+// clockedBacklog, in segments, lets ACKs clock out what BBR has paced, in the same small bursts as CUBIC's.
+const clockedBacklog = 3
+
 func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	if o.lost && f.state == Normal {
 		a.recover = f.board.next
@@ -119,6 +122,9 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		if o.lost && o.serial > a.shadowCut {
 			a.cutShadow(f, now)
 		}
+	}
+	if o.lost && a.solo.filled(f) {
+		f.surge().overfilled()
 	}
 	switch alarm := f.surged(now, o); {
 	case alarm != noAlarm && a.law == cruiseLaw:
@@ -286,7 +292,10 @@ func (a *adaptive) watchLink(f *Flow, now time.Duration, p progress) {
 		}
 		a.solo = &solo{}
 	}
-	a.solo.sample(f, now, p)
+	if a.solo.sample(f, now, p); a.law == cruiseLaw {
+		a.cruise.alone = a.solo.alone(f)
+	}
+	f.dest.spells.vouch(f)
 	if a.solo.review(f, p.bytes); !a.solo.holds() {
 		return
 	}
@@ -371,8 +380,12 @@ func (a *adaptive) stance(f *Flow) stance {
 		if s.window = int(min(window, maxWindow)); a.spilling {
 			s.backlog = 1 // with none, its end would go in one burst
 		}
-		if !a.delegating && (f.losses.episodes > 0 || f.meter.stalled() || a.solo.alone(f)) {
+		if a.socket == RateBased && !a.delegating {
+			s.backlog = clockedBacklog * f.segment
+		}
+		if !a.delegating && (f.meter.stalled() || a.solo.alone(f)) {
 			// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
+			// Otherwise ACKs set the time: a paced flow would leave a full queue's drops to the others' bursts.
 			// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
 			s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())
 		}

@@ -10,6 +10,7 @@ type spells struct {
 	bytes  int64   // delivered in this one
 	usual  float32 // segments delivered in recent ones; zero before the first break
 	broken bool
+	grace  uint8 // breaks for which the path still counts as too wide for a crowd
 }
 
 // fairSpell is the fewest segments that make a restart worth its cost to a crowd.
@@ -17,13 +18,24 @@ const fairSpell = 128
 
 // end counts a break once, however many busy flows meet it. One break alone says nothing of a crowd.
 func (s *spells) end(segment int) {
-	switch segments := min(1+float32(s.bytes)/float32(segment), 2*fairSpell); {
-	case s.broken:
-	case s.usual == 0:
-		*s = spells{usual: max(segments, fairSpell), broken: true}
-	default:
+	if s.broken {
+		return
+	}
+	segments := min(1+float32(s.bytes)/float32(segment), 2*fairSpell)
+	usual := max(segments, fairSpell)
+	if s.usual > 0 {
 		// Spells differ by orders of magnitude, and one long one must not hide a run of fruitless ones.
-		*s = spells{usual: float32(math.Sqrt(float64(s.usual * segments))), broken: true}
+		usual = float32(math.Sqrt(float64(s.usual * segments)))
+	}
+	*s = spells{usual: usual, broken: true, grace: max(s.grace, 1) - 1}
+}
+
+// vouch notes a long spell with a wide pipe. Relays that share a channel allow none,
+// so the breaks that follow are the link's own, however close they come.
+func (s *spells) vouch(f *Flow) {
+	const breaks = 8
+	if f.dest.hops > 1 && s.bytes >= int64(fairSpell*f.maxSegment) && pipeSegments(f) >= narrowPipe {
+		s.grace = breaks
 	}
 }
 
@@ -44,7 +56,7 @@ const quickAcks = 18
 
 // sample takes the latest RTT, whose ACK covered so many bytes.
 func (c *crowd) sample(f *Flow, acked int, jostled bool) {
-	const memory, few = 32, 6 // samples
+	const few = 6 // samples
 	rtt := f.meter.latest
 	steady := (rtt-c.last).Abs() < rtt/16 || (rtt-c.floor).Abs() < rtt/64
 	near := (rtt - c.last).Abs() < min(rtt, c.last)/2
@@ -55,17 +67,19 @@ func (c *crowd) sample(f *Flow, acked int, jostled bool) {
 	case ownQueue && !delayed && !jostled:
 		// That says nothing of others. A short one contends with its own ACKs, and a long one steadies any RTT.
 	case c.samples > quickAcks || acked > f.segment || delayed:
-		c.all += 1 - c.all/memory
-		if c.steady -= c.steady / memory; steady {
-			c.steady++
-		}
+		c.count(1, steady)
 	case c.samples > quickAcks/3 && c.all < few:
 		// Each quick ACK contends with the flow's next segment, so it scatters with no crowd.
 		// But a crowd scatters them further, and seldom leaves so many undelayed, which counts until more is known.
-		c.all += (1 - c.all/memory) / 2
-		if c.steady -= c.steady / memory / 2; near {
-			c.steady += 0.5
-		}
+		c.count(0.5, near)
+	}
+}
+
+func (c *crowd) count(weight float64, steady bool) {
+	const memory = 32 // samples
+	c.all += weight * (1 - c.all/memory)
+	if c.steady -= weight * c.steady / memory; steady {
+		c.steady += weight
 	}
 }
 
@@ -98,7 +112,8 @@ func crowdWindow(f *Flow) int {
 
 // suffers reports whether a busy flow gets little through between break after break.
 func (c *crowd) suffers(f *Flow) bool {
-	return f.busy() && f.dest.spells.usual > 0 && f.dest.spells.usual < fairSpell
+	s := &f.dest.spells
+	return f.busy() && s.grace == 0 && s.usual > 0 && s.usual < fairSpell
 }
 
 // probeInterval returns the least time between a busy flow's probes. Where it gets little through

@@ -182,3 +182,13 @@ func TestLongRoutesBackOffFurthest(t *testing.T) {
 		}
 	}
 }
+
+func TestBreaksInQuickSuccessionAfterAWideSpellAreNoCrowd(t *testing.T) {
+	p, _ := alone(t, emulator.Chain(5, emulator.Link{Rate: 2e6, Delay: 10 * ms, Queue: 100 * ms}, 0), 6*time.Second)
+	for range 3 {
+		p.breakAndHeal(0, time.Second)
+	}
+	if wait := p.breakAndHeal(0, 10*time.Second); wait > 500*ms {
+		t.Errorf("the flow resumed %v after the path", wait)
+	}
+}

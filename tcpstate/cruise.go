@@ -18,6 +18,7 @@ type cruise struct {
 	spilled float64
 
 	trueBase bool // the last drain ended at the base RTT
+	alone    bool // the link carries nothing else, so any queue is the flow's own
 
 	drain   drain
 	limits  limits
@@ -41,6 +42,8 @@ const (
 	// leastStep, in segments, lets a small window catch up with its neighbours near a limit.
 	leastStep = 0.2
 	paceGain  = 1.25 // windows a round trip
+	// policedGrowth, for each segment delivered, keeps a small window from outrunning the test for a surge.
+	policedGrowth = 1.0 / 600
 )
 
 // allowance is the queueing delay that the flow may add on any link.
@@ -117,6 +120,8 @@ func (c *cruise) pace(f *Flow) float64 {
 	gain := paceGain
 	if c.phase == searching {
 		gain = 1.5
+	} else if c.limits.window > 0 {
+		gain = 1 // the flight is whole segments, and one more can be far over a policer's rate
 	}
 	return gain * c.limit() / f.meter.base().Seconds()
 }
@@ -172,7 +177,7 @@ func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 	}
 	c.rounds++
 	queue := max(0, m.last.mean-m.base())
-	c.limits.review(m, queue, c.window)
+	c.limits.review(f, queue, c.window)
 	c.limits.exchange(f, now)
 	c.contest.review(m, queue)
 	switch {
@@ -197,7 +202,9 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 		step *= 3
 	}
 	if c.limits.nearing(f, c.window) {
-		step = max(step/4, leastStep)
+		if step = max(step/4, leastStep); limit > 0 && !f.amongSiblings() {
+			step = min(step, segments*segments*policedGrowth)
+		}
 	}
 	none := max(min(allowance(f), m.base())/16, m.variation/2)
 	if m.jittery() {

@@ -108,7 +108,9 @@ func TestABoutThatTheShimBeganToRepairStaysItsOwn(t *testing.T) {
 }
 
 func TestAWindowFreedAtOnceIsPaced(t *testing.T) {
-	l, _ := underCeiling(t, 40)
+	l, a := underCeiling(t, 40)
+	l.flow.meter.last.stalled = true
+	l.flow.stance = a.stance(l.flow)
 	if l.send(0, 40); len(l.out) > initialWindow+1 {
 		t.Errorf("%d segments went in one burst", len(l.out))
 	}
@@ -170,5 +172,16 @@ func TestALatecomerIsCutNoDeeperThanCUBIC(t *testing.T) {
 	}
 	if cuts == 0 {
 		t.Error("it met no loss")
+	}
+}
+
+// A paced flow would leave a full queue's drops to the others, and take two thirds of the link.
+func TestAcksClockAFlowThatSharesAQueue(t *testing.T) {
+	for socket, backlog := range map[Socket]int{LossBased: 0, RateBased: clockedBacklog * segment} {
+		l, a := underCeiling(t, 40)
+		a.socket = socket
+		if s := a.stance(l.flow); s.rate != 0 || s.backlog != backlog {
+			t.Errorf("socket %d: a pace of %.0f, and a backlog of %d", socket, s.rate, s.backlog)
+		}
 	}
 }

@@ -151,7 +151,7 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 		d.jitter = queue
 	}
 	// A queue that fell further than this flow alone could lower it has been drained by others too.
-	c.window = max(c.window, c.contest.judge(standing && queue > d.queue*2/5 && !f.amongSiblings()))
+	c.window = max(c.window, c.contest.judge(standing && queue > d.queue*2/5 && !c.alone && !f.amongSiblings()))
 
 	if c.lengthened(f, queue) {
 		m.forgetPath()

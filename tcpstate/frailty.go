@@ -98,6 +98,10 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 			// A smaller window measures a smaller pipe, so one dip must not start a slide.
 			r.window = max(leastWindow, int(2*pipe+0.5), min(was, int(2*pipe+1))) * f.maxSegment
 		}
+		if f.dest.mostHops == 1 {
+			// With no relay its frames cannot collide, and two segments would idle the link at each loss.
+			r.window = max(r.window, narrowPipe*f.maxSegment)
+		}
 	}
 	c.window = min(c.window, float64(r.window+f.maxSegment))
 }

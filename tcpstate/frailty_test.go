@@ -91,3 +91,16 @@ func TestALongChainKeepsMoreThanTheLeastWindow(t *testing.T) {
 		t.Errorf("the window was the least in %d of %d looks", least, all)
 	}
 }
+
+func TestBreaksDoNotHoldBackALossyLinkWithNoRelay(t *testing.T) {
+	links := emulator.Chain(1, emulator.Link{Rate: 300e3, Delay: 13 * ms, Queue: 400 * ms}, 0.07)
+	p, _ := alone(t, links, 6*time.Second)
+	for range 3 {
+		p.breakAndHeal(0, time.Second)
+		p.run(p.now + 5*time.Second)
+	}
+	p.breakAndHeal(0, time.Second)
+	if _, mbps := p.goodput(10 * time.Second); ofBound(mbps, links) < 0.93 {
+		t.Errorf("%.2f of the bound", ofBound(mbps, links))
+	}
+}

@@ -62,6 +62,9 @@ func (f *Flow) gapEnded(now, gap time.Duration, answersProbe bool, n *news) {
 	if !f.stance.mindsGaps || gap <= silentTime+2*f.meter.base() || !f.repairing() || !f.busy() || f.board.flight <= n.bytes {
 		return
 	}
+	if oldest, m := f.board.oldestInFlight(), &f.meter; oldest != nil && now-oldest.sentAt < min(m.latest, m.smoothed)+silentTime/2 {
+		return // the sender had paused behind a long queue, and the answers are only now due
+	}
 	if began := now - gap; answersProbe || n.bytes > 0 && n.newest.sentAt > began+f.meter.smoothed {
 		f.enter(now, Disconnected, reasonSilence)
 		f.partition.since = began

@@ -65,6 +65,7 @@ type Destination struct {
 	tailsLost bool
 	route     uint8 // Route-control's number
 	hops      uint8 // by the TTL of the last segment from there
+	mostHops  uint8
 	// unreachable says that a router refused the last SYN. A program may go on trying, and early copies would multiply that.
 	unreachable bool
 	// rate is the best delivery rate seen, in bytes a second; filled says that it was the path's limit.

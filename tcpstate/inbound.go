@@ -83,6 +83,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 func (f *Flow) learnPeer(s *packet.Segment, advanced bool) {
 	span, window := s.Span(), int(s.Window())<<f.peer.scale
 	f.dest.hops = uint8(hopsOf(s))
+	f.dest.mostHops = max(f.dest.mostHops, f.dest.hops)
 	// An older, reordered segment must not take a window back.
 	if advanced || s.Ack() == f.board.una && (window > f.peer.window || window == 0 || span.End.After(f.peer.seq)) {
 		f.peer.advertise(s.Ack(), window)

@@ -12,8 +12,9 @@ type limits struct {
 }
 
 const (
-	// windowRounds is how long a window is remembered, at the least.
-	windowRounds = 32
+	// A window is remembered for windowRounds, and for windowSegments, since a surge shows only in dozens of those.
+	windowRounds   = 32
+	windowSegments = 400
 	// A depth may be one chance surge's. It lasts half as long, and four times longer each time that it is found again.
 	mostFindings = 4
 )
@@ -37,6 +38,7 @@ func (c *cruise) surged(f *Flow, now time.Duration, alarm alarm) {
 			s.series.widest = 0
 			return
 		}
+		s.pairs.run = ratio{} // these met the surge, and must not pass into the base when the cut has opened the path
 		s.passOn(now, &f.losses.watch)
 	}
 	c.beginDrain(f, bySurge)
@@ -52,7 +54,15 @@ func (l *limits) recent(m *meter) bool {
 
 // nearing reports whether a window is close to one that lately caused loss.
 func (l *limits) nearing(f *Flow, window float64) bool {
-	return (l.shortQueue(f) || l.window > 0 && window >= 0.9*l.window) && f.meter.rounds-l.surgedAt < windowRounds
+	return (l.shortQueue(f) || l.window > 0 && window >= 0.9*l.window) && f.meter.rounds-l.surgedAt < l.memory(f)
+}
+
+// memory returns how many rounds a surge is kept in mind.
+func (l *limits) memory(f *Flow) int {
+	if l.window == 0 {
+		return windowRounds
+	}
+	return max(windowRounds, int(windowSegments*float64(f.segment)/l.window))
 }
 
 // shortQueue reports whether the queue is so short that it sets the target.
@@ -83,11 +93,12 @@ func (l *limits) exchange(f *Flow, now time.Duration) {
 }
 
 // review forgets limits that are old or have been passed.
-func (l *limits) review(m *meter, queue time.Duration, window float64) {
+func (l *limits) review(f *Flow, queue time.Duration, window float64) {
+	m := &f.meter
 	if queue > l.depth*3/2 || m.rounds-l.surgedAt > windowRounds/8<<(2*l.findings) {
 		l.depth = 0
 	}
-	if m.rounds-l.surgedAt > windowRounds && window > 1.3*l.window {
+	if m.rounds-l.surgedAt > l.memory(f) && window > 1.3*l.window {
 		l.window = 0
 	}
 }

@@ -143,6 +143,9 @@ func (m *meter) typical(size, full int) bool {
 func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
 	rtt = max(rtt, time.Microsecond)
 	load := float64(flight) / rtt.Seconds()
+	if !m.sampled {
+		m.handshake = min(m.latest, rtt) // under too low a guess, an earlier copy's answer would pass for a sample
+	}
 	if !m.sampled || m.afresh {
 		m.sampled, m.afresh, m.smoothed, m.variation, m.load = true, false, rtt, rtt/2, load
 	}
@@ -157,7 +160,7 @@ func (m *meter) sample(now, rtt time.Duration, flight int, typical bool) {
 			m.unqueued = max(m.unqueued, int32(flight))
 		}
 		m.least.note(now, m.memory(), rtt)
-		m.handshake = min(m.handshake, rtt) // it may have been a guess, and it outlasts the floor
+		m.handshake = min(m.handshake, rtt) // it outlasts the floor
 		m.current.total += rtt
 		if m.current.samples++; m.current.samples == 1 || rtt < m.current.least {
 			m.current.least = rtt

@@ -27,6 +27,8 @@ type model struct {
 	duplicates, backoff  int
 	excused              int // reports of a duplicate that it has had
 	timeoutAt            time.Duration
+	reported             []seq.Range // by the peer's SACK blocks, in order
+	repaired             seq.Num     // this recovery has resent the holes before it
 
 	irs, expected seq.Num
 	held          []seq.Range // out of order, newest first
@@ -123,9 +125,64 @@ func (m *model) sendAck(now time.Duration, twice ...seq.Range) {
 	m.send(now, h, 0)
 }
 
+func (m *model) slowDown() {
+	m.threshold = max(2*modelMSS, min(m.cwnd, m.next.Sub(m.una))*7/10)
+	m.cwnd, m.recover = m.threshold, m.next
+}
+
+func (m *model) resendFirst(now time.Duration) {
+	m.repaired = m.una.Add(m.sendData(now, m.una, min(m.mss, m.next.Sub(m.una))))
+}
+
+// repair resends holes as the window allows (RFC 6675), and returns how many outstanding bytes have left the path.
+func (m *model) repair(now time.Duration) (gone int) {
+	if !m.una.Before(m.recover) || len(m.reported) == 0 {
+		return 0
+	}
+	m.repaired = seq.Max(m.repaired, m.una)
+	gone = max(0, m.reported[len(m.reported)-1].End.Sub(m.repaired))
+	for _, r := range m.reported {
+		gone += max(0, seq.Min(r.End, m.repaired).Sub(r.Start))
+	}
+	for _, r := range m.reported {
+		for m.repaired.Before(r.Start) {
+			if m.next.Sub(m.una)-gone+m.mss > m.cwnd {
+				return gone
+			}
+			size := m.sendData(now, m.repaired, min(m.mss, r.Start.Sub(m.repaired)))
+			m.repaired, gone = m.repaired.Add(size), gone-size
+		}
+		m.repaired = seq.Max(m.repaired, r.End)
+	}
+	return gone
+}
+
+// noteBlocks keeps what the peer holds beyond una.
+func (m *model) noteBlocks(s *packet.Segment) {
+	for i := range s.SACKCount() {
+		var block seq.Range
+		m.reported, block = absorb(m.reported, s.SACK(i))
+		at, _ := slices.BinarySearchFunc(m.reported, block, func(a, b seq.Range) int { return a.Start.Sub(b.Start) })
+		m.reported = slices.Insert(m.reported, at, block)
+	}
+	m.reported = slices.DeleteFunc(m.reported, func(r seq.Range) bool { return !r.Start.After(m.una) })
+}
+
+// absorb takes from ranges those that touch span, and returns the rest and the widened span.
+func absorb(ranges []seq.Range, span seq.Range) ([]seq.Range, seq.Range) {
+	ranges = slices.DeleteFunc(ranges, func(r seq.Range) bool {
+		touches := !r.Start.After(span.End) && !span.Start.After(r.End)
+		if touches {
+			span = seq.Range{Start: seq.Min(span.Start, r.Start), End: seq.Max(span.End, r.End)}
+		}
+		return touches
+	})
+	return ranges, span
+}
+
 func (m *model) push(now time.Duration) {
-	for m.next != m.end() {
-		room := min(m.edge.Sub(m.next), m.cwnd-m.next.Sub(m.una)) / m.mss
+	for gone := m.repair(now); m.next != m.end(); {
+		room := min(m.edge.Sub(m.next), m.cwnd-m.next.Sub(m.una)+gone) / m.mss
 		if room <= 0 {
 			break
 		}
@@ -152,11 +209,13 @@ func (m *model) tick(now time.Duration) {
 		return
 	}
 	m.backoff++
-	m.timeoutAt, m.recover = Never, m.next
+	if m.timeoutAt, m.recover = Never, m.next; len(m.reported) > 0 {
+		m.slowDown() // any other timeout may be the shim's doing, which Linux would undo
+	}
 	if m.una == m.next {
 		m.send(now, packet.Header{Seq: m.una - 1, Flags: packet.ACK}, 0) // a window probe
 	} else {
-		m.sendData(now, m.una, min(m.mss, m.next.Sub(m.una)))
+		m.resendFirst(now)
 	}
 	m.push(now)
 }
@@ -220,21 +279,21 @@ func (m *model) takeAck(now time.Duration, s *packet.Segment) {
 	case ack.After(m.una):
 		if acked := ack.Sub(m.una); m.cwnd < m.threshold {
 			m.cwnd = min(m.cwnd+acked, modelWindow)
-		} else {
+		} else if len(m.reported) == 0 {
 			m.cwnd += acked * modelMSS / m.cwnd
 		}
 		m.una, m.duplicates, m.backoff, m.timeoutAt = ack, 0, 0, Never
-		if ack.Before(m.recover) && (!m.sack || s.SACKCount() > 0) {
-			m.sendData(now, ack, min(m.mss, m.next.Sub(ack)))
+		if ack.Before(m.recover) && !m.sack {
+			m.resendFirst(now)
 		}
 		m.recover = seq.Max(m.recover, ack)
 	case ack != m.next && s.Span().Len() == 0 && (m.sack && s.SACKCount() > 0 || !m.sack && edge == m.edge):
 		if m.duplicates++; m.duplicates == 3 && !ack.Before(m.recover) {
-			m.threshold = max(2*modelMSS, m.next.Sub(ack)*7/10)
-			m.cwnd, m.recover = m.threshold, m.next
-			m.sendData(now, ack, min(m.mss, m.next.Sub(ack)))
+			m.slowDown()
+			m.resendFirst(now)
 		}
 	}
+	m.noteBlocks(s)
 	m.edge = edge
 }
 
@@ -253,14 +312,7 @@ func (m *model) takeData(now time.Duration, s *packet.Segment) {
 		return
 	}
 	inOrder := len(m.held) == 0 && span.Start == m.expected
-	m.held = slices.DeleteFunc(m.held, func(r seq.Range) bool {
-		touches := !r.Start.After(span.End) && !span.Start.After(r.End)
-		if touches {
-			span = seq.Range{Start: seq.Min(span.Start, r.Start), End: seq.Max(span.End, r.End)}
-		}
-		return touches
-	})
-	if span.Start.After(m.expected) {
+	if m.held, span = absorb(m.held, span); span.Start.After(m.expected) {
 		m.held = slices.Insert(m.held, 0, span)
 	} else {
 		m.expected = span.End

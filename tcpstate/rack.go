@@ -45,7 +45,7 @@ func (k *rack) learn(now time.Duration, n *news, m *meter, lossy bool) {
 	}
 	// Nothing newer came with it, so the straggler itself drew this
 	// acknowledgement. It is not old news whose first report was lost.
-	if late := now - r.firstSentAt - k.expected(); !n.guessed && !n.byCopy && !r.probed && (n.ambiguous() || !r.resent) {
+	if late := now - r.firstSentAt - k.expected(m); !n.guessed && !n.byCopy && !r.probed && (n.ambiguous() || !r.resent) {
 		if was := k.claimed; lossy {
 			k.claimed, late = late, min(late, was)
 			if was == 0 {
@@ -84,9 +84,10 @@ func (b *scoreboard) caughtUp(answer *packet.Segment) {
 
 // expected returns how long an overtaken segment should have taken. After a pause in
 // sending, the one that overtook it in the queue has waited there for much less time.
-func (k *rack) expected() time.Duration {
+func (k *rack) expected(m *meter) time.Duration {
 	if k.lateness > 0 {
-		return max(k.newestRTT, k.settledRTT)
+		// A report that a break held up would otherwise put off every verdict for as long again.
+		return max(k.newestRTT, min(k.settledRTT, 2*m.smoothed))
 	}
 	return k.newestRTT
 }
@@ -117,7 +118,7 @@ func (b *scoreboard) settle(now time.Duration, m *meter, patient bool) (outcome,
 		case s.serial > b.newest:
 			return o, false
 		default:
-			if due := r.sentAt + b.expected() + b.allowance(s.serial, m, patient); now < due {
+			if due := r.sentAt + b.expected(m) + b.allowance(s.serial, m, patient); now < due {
 				b.checkAt = due
 				return o, false
 			}

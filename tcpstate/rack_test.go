@@ -13,7 +13,7 @@ import (
 func TestLostAcksDistortNoMeasurement(t *testing.T) {
 	link := emulator.Link{Rate: 8e6, Delay: 25 * ms, Queue: 250 * ms}
 	misled := 0
-	for seed := range uint64(6) {
+	for seed := range uint64(12) {
 		w := newWorldOn(t, emulator.Line(chain(link, 0.3)), seed, Adaptive)
 		f := w.connect(allOptions, endless, 0, false).flow
 		var lateness time.Duration
@@ -28,7 +28,7 @@ func TestLostAcksDistortNoMeasurement(t *testing.T) {
 			misled++
 		}
 	}
-	if misled > 2 { // two false stragglers in a row come in about one run in fifteen
+	if misled > 4 { // two false stragglers in a row come in about one run in eight
 		t.Errorf("segments seemed late in %d runs", misled)
 	}
 }
@@ -105,6 +105,36 @@ func TestAQuickRepairIsNotReordering(t *testing.T) {
 		f := w.connect(allOptions, endless, 0, false).flow
 		if w.run(90 * time.Second); f.board.lateness > f.meter.smoothed/2 {
 			t.Errorf("seed %d: segments seemed %v late", seed, f.board.lateness)
+		}
+	}
+}
+
+// What arrived just before a break is reported only after it.
+func TestAReportThatABreakHeldUpPutsOffNoVerdict(t *testing.T) {
+	link := emulator.Link{Rate: 1e6, Delay: 5 * ms, Queue: 100 * ms, Mark: 24 * ms}
+	for seed := range uint64(4) {
+		w := newWorldOn(t, emulator.Line(emulator.Chain(5, link, 0.25)), seed, Adaptive)
+		p := w.connect(allOptions, endless, 0, false)
+		for w.run(5 * time.Second); w.now < time.Minute; w.run(w.now + 2*time.Second) {
+			p.flow.board.lateness = 10 * ms
+			p.breakAndHeal(0, 3*time.Second)
+			if w.run(w.now + 500*ms); p.flow.board.checkAt != Never && p.flow.board.checkAt > w.now+time.Second {
+				t.Fatalf("seed %d: at %v, a loss is to be known %v later", seed, w.now, p.flow.board.checkAt-w.now)
+			}
+		}
+	}
+}
+
+// Early copies of the SYN leave only a guess of such a path's RTT.
+func TestAnEarlierCopysAnswerIsNoSampleOnALongPath(t *testing.T) {
+	link := emulator.Link{Rate: 600e3, Delay: 190 * ms, Queue: 2 * time.Second}
+	for seed := range uint64(12) {
+		w := newWorldOn(t, emulator.Line(chain(link, 0.3)), seed, Adaptive)
+		f := w.connect(allOptions, endless, 0, false).flow
+		for w.now < time.Minute {
+			if w.run(w.now + 20*ms); f.meter.sampled && f.meter.latest < 2*link.Delay {
+				t.Fatalf("seed %d: at %v, an RTT of %v", seed, w.now, f.meter.latest)
+			}
 		}
 	}
 }

@@ -184,3 +184,19 @@ func TestAFlightThatWasOnlyHeldUpIsNotSentAgain(t *testing.T) {
 		t.Errorf("%.2f of the bound, and %d bytes came twice", got, p.far.duplicated)
 	}
 }
+
+// BBR pauses, and others' queue makes the RTT far longer than the base.
+func TestAnAnswerThatIsOnlyNowDueEndsNoBreak(t *testing.T) {
+	const rtt = 2 * time.Second
+	for waited, broken := range map[time.Duration]bool{rtt: false, 2 * rtt: true} {
+		l := newTimeline(t, Adaptive)
+		l.send(0, 10)
+		f := l.flow
+		f.meter.sample(l.now, lineRTT, segment, true)
+		f.meter.latest, f.meter.smoothed = rtt, rtt
+		l.now, l.out = l.now+waited, nil
+		if f.gapEnded(l.now, waited, true, &news{}); (f.partition.endedAt != 0) != broken {
+			t.Errorf("after %v: %v", waited, l.changes)
+		}
+	}
+}

@@ -98,6 +98,16 @@ func (b *scoreboard) lastSentAt() time.Duration {
 	return 0
 }
 
+// oldestInFlight returns the record of the earliest open sending that may still be on its way, or nil.
+func (b *scoreboard) oldestInFlight() *record {
+	for i := range b.sendings.Len() {
+		if r := b.at(b.sendings.At(i).index); r != nil && r.fate == inFlight {
+			return r
+		}
+	}
+	return nil
+}
+
 // mending reports whether the first hole has been sent again.
 func (b *scoreboard) mending() bool { return b.outstanding() && b.at(b.first).resent }
 

@@ -82,3 +82,14 @@ func TestAnIdleFlowForgetsItsLink(t *testing.T) {
 		t.Error("an idle flow still has its measurements")
 	}
 }
+
+// A drain leaves a slow link's last two segments queued, as a rival that does not drain would.
+func TestALoneFlowContestsNothing(t *testing.T) {
+	w := newWorld(t, chain(emulator.Link{Rate: 64e3, Delay: 60 * ms, Queue: 5 * time.Second}, 0.1))
+	p := w.connect(allOptions, endless, 0, false)
+	for a := p.flow.policy.(*adaptive); w.now < 400*time.Second; w.run(w.now + time.Second) {
+		if a.controls != nil && a.cruise.contest.on {
+			t.Fatalf("a contest at %v", w.now)
+		}
+	}
+}

@@ -10,7 +10,7 @@ import (
 //
 // Loss that the flow causes must never pass into the base rate, or each rise
 // would excuse the next. So the base falls freely, but rises only on trusted
-// evidence: a queue with room, or a deep cut that did not help.
+// evidence: a queue with room, followers that fare well, or a deep cut that did not help.
 //
 // A run of losses counts once, so a link's bursts are no surge.
 //
@@ -37,6 +37,7 @@ type surge struct {
 	score    float64
 	up, down float64 // its steps for a loss and for a delivery
 	alarmed  bool    // ever
+	filled   bool    // a flow has had more in flight than the path holds
 	pairs    pairs
 }
 
@@ -97,6 +98,14 @@ func (f *Flow) surged(now time.Duration, o outcome) alarm {
 	return noAlarm
 }
 
+// overfilled notes that congestion would now explain a surge, however little is known of the link.
+func (s *surge) overfilled() {
+	if !s.filled {
+		s.filled = true
+		s.believe(s.known)
+	}
+}
+
 // passOn has the other flows cut their windows with this one.
 func (s *surge) passOn(now time.Duration, w *watch) {
 	s.cuts++
@@ -111,6 +120,12 @@ func (r *ratio) add(lost bool) {
 	}
 }
 
+// atMost forgets all but so many trials.
+func (r ratio) atMost(trials float32) ratio {
+	keep := min(1, trials/max(r.all, 1))
+	return ratio{r.lost * keep, r.all * keep}
+}
+
 func (r ratio) value() float64 { return float64(r.lost / max(r.all, 1)) }
 
 const (
@@ -118,6 +133,7 @@ const (
 	surgeAlarm  = 6    // log-likelihood ratio
 	firstTrials = 256  // are believed, until the first alarm
 	blockTrials = 24
+	fewTrials   = 64
 	checkTrials = 96 // after a cut, are compared with the base
 	// Whatever the base, losing this much of a round is congestion.
 	hopelessLoss, hopelessTrials = 0.55, 32
@@ -163,7 +179,12 @@ func (s *surge) calm(w *watch, serial uint64) bool { return serial > w.from && s
 // believe replaces the base rate.
 func (s *surge) believe(r ratio) {
 	s.known = r
-	base := max(0.005, s.base()+s.doubt(s.known.all+priorLoss.all))
+	trials := s.known.all + priorLoss.all
+	base := max(0.005, s.base()+s.doubt(trials))
+	if !s.filled && trials < fewTrials {
+		// So few may have missed every loss of a bad link (the rule of three), and doubt does not show that.
+		base = min(0.5, base+3/float64(trials)-3.0/fewTrials)
+	}
 	surged := base + surgeExcess*(1-base)
 	s.up, s.down = math.Log(surged/base), math.Log((1-surged)/(1-base))
 }
@@ -182,8 +203,8 @@ func (s *surge) settled(w *watch, o outcome, round float32, queue fill) bool {
 	switch found, leaders := s.pairs.settled(o, w.run > 0); {
 	case found == full && o.serial > w.from:
 		// The base rate may have been learned from this congestion.
-		keep := min(1, firstTrials/(s.known.all+1))
-		s.believe(ratio{s.known.lost * keep * 0.5, s.known.all * keep * 0.75})
+		known := s.known.atMost(firstTrials)
+		s.believe(ratio{known.lost * 0.5, known.all * 0.75})
 		s.block, s.alarmed = ratio{}, true
 		return true
 	case found == open && s.pairs.opens >= 0 && queue == empty && s.alarmed:
@@ -230,6 +251,10 @@ func (s *surge) settled(w *watch, o outcome, round float32, queue fill) bool {
 	switch {
 	case s.score >= surgeAlarm || s.creeping(o.lost):
 		s.alarmed, s.slow = true, ratio{}
+		if s.pairs.opens >= 2 {
+			// Followers have fared no worse, so the link may have changed, and the next evidence must outweigh its past.
+			s.believe(s.known.atMost(2 * blockTrials))
+		}
 		return true
 	case s.score <= 0:
 		s.score, s.rising = 0, ratio{}
@@ -260,8 +285,7 @@ func (s *surge) creeping(lost bool) bool {
 
 func (s *surge) learn() {
 	if s.block.all >= blockTrials {
-		keep := min(1, surgeMemory/(s.known.all+s.block.all))
-		s.believe(ratio{(s.known.lost + s.block.lost) * keep, (s.known.all + s.block.all) * keep})
+		s.believe(ratio{s.known.lost + s.block.lost, s.known.all + s.block.all}.atMost(surgeMemory))
 		s.block = ratio{}
 	}
 	if n := s.period.all; (n == checkTrials/3 || n == checkTrials || n == 3*checkTrials) && s.period.value() < s.base()-2*s.doubt(n) {

@@ -86,10 +86,10 @@ func TestADepthFoundOnceIsSoonForgotten(t *testing.T) {
 	for _, life := range []int{16, 64, 256, 1024, 1024} {
 		l.full = 5 * ms
 		l.learn(0.8, 0, 30*ms)
-		if l.review(&meter{rounds: life}, 0, 0); l.depth == 0 {
+		if l.review(&Flow{meter: meter{rounds: life}}, 0, 0); l.depth == 0 {
 			t.Errorf("forgotten before %d rounds", life)
 		}
-		if l.review(&meter{rounds: life + 1}, 0, 0); l.depth != 0 {
+		if l.review(&Flow{meter: meter{rounds: life + 1}}, 0, 0); l.depth != 0 {
 			t.Errorf("remembered after %d rounds", life)
 		}
 	}
@@ -104,5 +104,42 @@ func TestTheBaseLossIsForgottenOnlyAfterALongQuiet(t *testing.T) {
 		if f.surged(time.Hour+quiet, outcome{serial: 2}); f.surge() != s || (s.base() > 0.25) != kept {
 			t.Errorf("after %v the base loss is %.2f", quiet, f.surge().base())
 		}
+	}
+}
+
+func TestBacksOffAPolicerOfAFewSegmentsARound(t *testing.T) {
+	links := chain(emulator.Link{Rate: 6e6, Delay: 14 * ms}, 0.05)
+	links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 1.2e6, 60000
+	if p, mbps := alone(t, links, time.Minute); p.dropped() > 0.1 || mbps < 1 {
+		t.Errorf("%.3f dropped, %.2f Mb/s", p.dropped(), mbps)
+	}
+}
+
+func TestALinkThatGetsWorseIsNoPolicer(t *testing.T) {
+	link := emulator.Link{Rate: 2e6, Delay: 40 * ms, Queue: 400 * ms}
+	p, _ := alone(t, chain(link, 0.05), 20*time.Second)
+	worse := chain(link, 0.15)
+	for i, hop := range worse {
+		p.setHop(i, hop)
+	}
+	if _, mbps := p.goodput(30 * time.Second); ofBound(mbps, worse) < 0.85 {
+		t.Errorf("%.2f of the bound", ofBound(mbps, worse))
+	}
+}
+
+func TestALuckyStartOnABadLinkIsNoSurge(t *testing.T) {
+	const runs = 200
+	random, alarms := rand.New(rand.NewPCG(1, 2)), 0
+	for range runs {
+		s, w := surge{known: ratio{all: 12}}, watch{}
+		for i := range uint64(100) {
+			if s.settled(&w, outcome{serial: i + 1, lost: i == 0 || random.Float64() < 0.25}, 20, empty) {
+				alarms++
+				break
+			}
+		}
+	}
+	if alarms > runs/20 {
+		t.Errorf("%d of %d runs met an alarm", alarms, runs)
 	}
 }
