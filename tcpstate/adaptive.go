@@ -114,7 +114,9 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		// random after all, the kernel would need seconds to regrow its window.
 		// So does one that the shim has begun to repair: Linux would undo its
 		// recovery for those copies, and leave the other holes to its timeout.
-		a.delegating = f.losses.congested() && (a.delegating || !f.board.mending())
+		// And so does one after which the kernel's cut would idle a link that nobody else uses.
+		idles := a.solo.kept(f) > cubicBeta*f.usedWindow()
+		a.delegating = f.losses.congested() && (a.delegating || !f.board.mending() && !idles)
 		a.slowAsTCP(f, now, reasonQueueLoss, o.serial > a.reduction.serial)
 	}
 	if a.law == cruiseLaw {
@@ -123,8 +125,8 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 			a.cutShadow(f, now)
 		}
 	}
-	if o.lost && a.solo.filled(f) {
-		f.surge().overfilled()
+	if o.lost {
+		f.surge().noteFilled(a.solo.filled(f))
 	}
 	switch alarm := f.surged(now, o); {
 	case alarm != noAlarm && a.law == cruiseLaw:

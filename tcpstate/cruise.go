@@ -42,6 +42,8 @@ const (
 	// leastStep, in segments, lets a small window catch up with its neighbours near a limit.
 	leastStep = 0.2
 	paceGain  = 1.25 // windows a round trip
+	// backlogWindows outlast a hole whose first repair is lost.
+	backlogWindows = 2.5
 	// policedGrowth, for each segment delivered, keeps a small window from outrunning the test for a surge.
 	policedGrowth = 1.0 / 600
 )
@@ -98,9 +100,9 @@ func (c *cruise) limit() float64 {
 // backlog keeps the path fed while a hole stalls the kernel.
 func (c *cruise) backlog() float64 {
 	if c.phase == searching {
-		return 2.5 * c.limit()
+		return backlogWindows * c.limit()
 	}
-	return min(max(3.3*c.drain.pipe, 1.5*c.limit()), 2.5*c.limit())
+	return min(max(3.3*c.drain.pipe, 1.5*c.limit()), backlogWindows*c.limit())
 }
 
 // resume skips the search, if an earlier cruise found a pipe that the flow still nearly fills.

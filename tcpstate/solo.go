@@ -101,8 +101,11 @@ func (s *solo) review(f *Flow, acked int) {
 	s.floor = min(s.floor, m.floor())
 	// The load is the flow's whole window if that meets no queue, so a link that gets faster is followed.
 	rate := max(m.load, s.rate())
-	need := rate*s.floor.Seconds() + max(queuedSegments*segment, rate*max(longQueue, s.floor/4).Seconds())
 	slow := max(rate, s.train.rate(), s.long) <= slowSegments*segment
+	if !slow && !s.holds() {
+		return
+	}
+	need := rate*s.floor.Seconds() + max(queuedSegments*segment, rate*max(longQueue, s.floor/4).Seconds())
 	switch wanted := slow && s.alone(f); {
 	case wanted && s.holds():
 		if s.ceiling > s.need {
@@ -129,7 +132,7 @@ func (s *solo) restrain(f *Flow, st *stance) {
 	if s.holds() {
 		st.window = min(st.window, int(s.ceiling))
 		if st.backlog <= 1 && !f.losses.congested() { // a kernel that makes its own repairs would wait behind it
-			st.backlog = int(2.5 * float64(st.window))
+			st.backlog = int(backlogWindows * float64(st.window))
 		}
 		st.pairs = st.pairs || f.board.flight+f.segment > int(s.ceiling)
 	}

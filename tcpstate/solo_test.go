@@ -93,3 +93,10 @@ func TestALoneFlowContestsNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestAShortQueuesLossDoesNotIdleALoneFlowsLink(t *testing.T) {
+	links := emulator.Chain(3, emulator.Link{Rate: 3e6, Delay: 25 * ms, Queue: 30 * ms}, 0)
+	if p, mbps := alone(t, links, time.Minute); ofBound(mbps, links) < 0.97 || p.dropped() > 0.03 {
+		t.Errorf("%.2f of the bound, %.3f dropped", ofBound(mbps, links), p.dropped())
+	}
+}

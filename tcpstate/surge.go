@@ -37,7 +37,7 @@ type surge struct {
 	score    float64
 	up, down float64 // its steps for a loss and for a delivery
 	alarmed  bool    // ever
-	filled   bool    // a flow has had more in flight than the path holds
+	filled   bool    // a flow has more in flight than the path holds
 	pairs    pairs
 }
 
@@ -98,10 +98,10 @@ func (f *Flow) surged(now time.Duration, o outcome) alarm {
 	return noAlarm
 }
 
-// overfilled notes that congestion would now explain a surge, however little is known of the link.
-func (s *surge) overfilled() {
-	if !s.filled {
-		s.filled = true
+// noteFilled says whether congestion would now explain a surge, however little is known of the link.
+func (s *surge) noteFilled(filled bool) {
+	if s.filled != filled {
+		s.filled = filled
 		s.believe(s.known)
 	}
 }

@@ -108,10 +108,18 @@ func TestTheBaseLossIsForgottenOnlyAfterALongQuiet(t *testing.T) {
 }
 
 func TestBacksOffAPolicerOfAFewSegmentsARound(t *testing.T) {
+	const seeds = 8
 	links := chain(emulator.Link{Rate: 6e6, Delay: 14 * ms}, 0.05)
 	links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 1.2e6, 60000
-	if p, mbps := alone(t, links, time.Minute); p.dropped() > 0.1 || mbps < 1 {
-		t.Errorf("%.3f dropped, %.2f Mb/s", p.dropped(), mbps)
+	var dropped, mbps float64
+	for seed := range uint64(seeds) {
+		w := newWorldOn(t, emulator.Line(links), seed, Adaptive)
+		w.connect(allOptions, endless, 0, false)
+		_, got := w.goodput(time.Minute)
+		dropped, mbps = dropped+w.dropped()/seeds, mbps+got/seeds
+	}
+	if dropped > 0.1 || mbps < 1 {
+		t.Errorf("%.3f dropped, %.2f Mb/s", dropped, mbps)
 	}
 }
 
