@@ -204,7 +204,7 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 		step *= 3
 	}
 	if c.limits.nearing(f, c.window) {
-		if step = max(step/4, leastStep); limit > 0 && !f.amongSiblings() {
+		if step = max(step/4, leastStep); c.limits.policed() && !f.amongSiblings() {
 			step = min(step, segments*segments*policedGrowth)
 		}
 	}

@@ -7,12 +7,13 @@ type limits struct {
 	depth    time.Duration // of a queue that drops before the cruise would drain it
 	window   float64       // at which it drops with no queue, as a policer does
 	findings int           // of depth
+	repeats  int           // of window
 	surgedAt int           // round
 	full     time.Duration // the queue at the last surge, if it was at its peak
 }
 
 const (
-	// A window is remembered for windowRounds, and for windowSegments, since a surge shows only in dozens of those.
+	// A window is remembered for windowRounds, and a policer's for windowSegments, since a surge shows only in dozens of those.
 	windowRounds   = 32
 	windowSegments = 400
 	// A depth may be one chance surge's. It lasts half as long, and four times longer each time that it is found again.
@@ -57,9 +58,12 @@ func (l *limits) nearing(f *Flow, window float64) bool {
 	return (l.shortQueue(f) || l.window > 0 && window >= 0.9*l.window) && f.meter.rounds-l.surgedAt < l.memory(f)
 }
 
+// policed reports whether the window has been met again and again. A chance surge would not come back at it.
+func (l *limits) policed() bool { return l.window > 0 && l.repeats >= 2 }
+
 // memory returns how many rounds a surge is kept in mind.
 func (l *limits) memory(f *Flow) int {
-	if l.window == 0 {
+	if !l.policed() {
 		return windowRounds
 	}
 	return max(windowRounds, int(windowSegments*float64(f.segment)/l.window))
@@ -75,6 +79,9 @@ func (l *limits) learn(kept, window float64, target time.Duration) (policed bool
 	case l.full > 0:
 		l.depth, l.findings = l.full, min(l.findings+1, mostFindings)
 	default:
+		if l.window > 0 && window > 0.8*l.window {
+			l.repeats++
+		}
 		l.window = max(window, 0.8*l.window)
 		return true
 	}
