@@ -316,6 +316,13 @@ func (a *adaptive) busyShare() float64 {
 	return 0.8
 }
 
+// clocked reports whether ACKs should time the CUBIC window. A paced flow leaves a full queue's drops to the
+// others' bursts, and takes too much. BBR is slow to fill a large window after each cut, and needs that lead.
+func (a *adaptive) clocked() bool {
+	const largeWindow = 32 // segments
+	return a.socket != RateBased || a.cubic.window < largeWindow
+}
+
 // reviewCeiling lifts the ceiling when the kernel no longer needs it, and
 // searches anew when the path has outgrown it.
 func (a *adaptive) reviewCeiling(f *Flow) {
@@ -382,12 +389,8 @@ func (a *adaptive) stance(f *Flow) stance {
 		if s.window = int(min(window, maxWindow)); a.spilling {
 			s.backlog = 1 // with none, its end would go in one burst
 		}
-		if a.socket == RateBased && !a.delegating {
-			s.backlog = clockedBacklog * f.segment
-		}
-		if !a.delegating && (f.meter.stalled() || a.solo.alone(f)) {
+		if !a.delegating && (f.meter.stalled() || a.solo.alone(f) || f.losses.episodes > 0 && !a.clocked()) {
 			// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
-			// Otherwise ACKs set the time: a paced flow would leave a full queue's drops to the others' bursts.
 			// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
 			s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())
 		}
@@ -414,6 +417,9 @@ func (a *adaptive) stance(f *Flow) stance {
 		a.frailty.restrain(f, &s)
 	}
 	a.solo.restrain(f, &s)
+	if a.socket == RateBased && a.law == cubicLaw && !a.delegating && a.clocked() {
+		s.backlog = max(s.backlog, clockedBacklog*f.segment)
+	}
 	if a.socket == RateBased && f.sack && (a.law == cubicLaw || a.law == kernelLaw && f.state != Normal) {
 		// With no backlog, a hidden hole would stall BBR and draw out its pause. Seeing one costs it nothing.
 		s.lags, s.exposure = true, shown

@@ -175,13 +175,18 @@ func TestALatecomerIsCutNoDeeperThanCUBIC(t *testing.T) {
 	}
 }
 
-// A paced flow would leave a full queue's drops to the others, and take two thirds of the link.
+// A paced flow would leave a full queue's drops to the others, and take more than its share.
 func TestAcksClockAFlowThatSharesAQueue(t *testing.T) {
-	for socket, backlog := range map[Socket]int{LossBased: 0, RateBased: clockedBacklog * segment} {
-		l, a := underCeiling(t, 40)
-		a.socket = socket
-		if s := a.stance(l.flow); s.rate != 0 || s.backlog != backlog {
-			t.Errorf("socket %d: a pace of %.0f, and a backlog of %d", socket, s.rate, s.backlog)
+	for _, c := range []struct {
+		socket  Socket
+		window  float64
+		paced   bool
+		backlog int
+	}{{LossBased, 20, false, 0}, {LossBased, 80, false, 0}, {RateBased, 20, false, clockedBacklog * segment}, {RateBased, 80, true, 0}} {
+		l, a := underCeiling(t, c.window)
+		a.socket = c.socket
+		if s := a.stance(l.flow); (s.rate != 0) != c.paced || s.backlog != c.backlog {
+			t.Errorf("%+v: a pace of %.0f, and a backlog of %d", c, s.rate, s.backlog)
 		}
 	}
 }

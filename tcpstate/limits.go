@@ -106,7 +106,7 @@ func (l *limits) review(f *Flow, queue time.Duration, window float64) {
 		l.depth = 0
 	}
 	if m.rounds-l.surgedAt > l.memory(f) && window > 1.3*l.window {
-		l.window = 0
+		l.window, l.repeats = 0, 0
 	}
 }
 

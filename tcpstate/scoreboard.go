@@ -140,11 +140,7 @@ func (b *scoreboard) add(now time.Duration, size int) int64 {
 
 // sent notes a transmission of a record that is not yet delivered.
 func (b *scoreboard) sent(now time.Duration, index int64, marked bool) {
-	r, follows := b.at(index), false
-	if n := b.sendings.Len(); n > 0 {
-		last := b.at(b.sendings.At(n - 1).index)
-		follows = last != nil && last.sentAt == now
-	}
+	r, follows := b.at(index), now != 0 && b.lastSentAt() == now
 	r.resent, r.probed = r.serial != 0, r.fate == inFlight
 	if r.fate == lost {
 		b.flight += r.Len()
