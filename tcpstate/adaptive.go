@@ -417,7 +417,7 @@ func (a *adaptive) stance(f *Flow) stance {
 		a.frailty.restrain(f, &s)
 	}
 	a.solo.restrain(f, &s)
-	if a.socket == RateBased && a.law == cubicLaw && !a.delegating && a.clocked() {
+	if a.socket == RateBased && a.law == cubicLaw && !a.delegating && f.losses.episodes > 0 && a.clocked() {
 		s.backlog = max(s.backlog, clockedBacklog*f.segment)
 	}
 	if a.socket == RateBased && f.sack && (a.law == cubicLaw || a.law == kernelLaw && f.state != Normal) {
