@@ -56,7 +56,10 @@ func main() {
 			return nil
 		},
 	}
-	root.AddCommand(pathsCommand())
+	root.AddCommand(
+		drawCommand("paths", "Write the random paths with these numbers as scenario files", pathScenario),
+		drawCommand("cases", "Write the benchmark's cases, on the random links with these numbers, as scenario files", caseScenario),
+	)
 	cli.Main(root)
 }
 

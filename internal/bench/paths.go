@@ -2,46 +2,16 @@ package main
 
 import (
 	"fmt"
-	"math"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
-	"strconv"
 	"strings"
 	"time"
-
-	"github.com/spf13/cobra"
 )
 
-// pathsCommand writes scenarios that nobody has tuned for.
-func pathsCommand() *cobra.Command {
-	return &cobra.Command{
-		Use: "paths DIR FIRST COUNT", Short: "Write the random paths with these numbers as scenario files", Args: cobra.ExactArgs(3),
-		RunE: func(_ *cobra.Command, args []string) error {
-			first, err := strconv.ParseUint(args[1], 10, 32)
-			if err != nil {
-				return fmt.Errorf("the first path's number: %w", err)
-			}
-			count, err := strconv.ParseUint(args[2], 10, 16)
-			if err != nil {
-				return fmt.Errorf("the count of paths: %w", err)
-			}
-			if err := os.MkdirAll(args[0], 0o755); err != nil {
-				return err
-			}
-			for n := first; n < first+count; n++ {
-				if err := os.WriteFile(filepath.Join(args[0], fmt.Sprintf("path-%d.toml", n)), []byte(drawPath(n).scenario()), 0o644); err != nil {
-					return err
-				}
-			}
-			return nil
-		},
-	}
-}
+func pathScenario(number uint64) (name, text string) { return "path", drawPath(number).scenario() }
 
 // randomPath is a chain of equal hops, with one kind of loss and one more trouble, or with a rival.
 type randomPath struct {
-	*rand.Rand
+	dice
 	hops  int
 	rate  float64 // bits a second
 	rtt   time.Duration
@@ -53,9 +23,9 @@ type randomPath struct {
 }
 
 func drawPath(number uint64) *randomPath {
-	p := &randomPath{Rand: rand.New(rand.NewPCG(number, 0))}
+	p := &randomPath{dice: dice{rand.New(rand.NewPCG(number, 0))}}
 	p.hops, p.rate, p.rtt = 1+p.IntN(6), p.between(9600, 10e6), p.span(10*time.Millisecond, 1200*time.Millisecond)
-	packet := time.Duration(1500 * 8 / p.rate * float64(time.Second))
+	packet := packetTime(p.rate)
 	p.queue = max(p.span(p.rtt/4, 4*p.rtt), p.span(4*packet, 30*packet))
 	if p.IntN(5) == 0 {
 		p.everyHop = fmt.Sprintf(" mark %v", micros(max(p.queue/4, 2*packet)))
@@ -66,19 +36,6 @@ func drawPath(number uint64) *randomPath {
 	}
 	return p
 }
-
-// between draws evenly on a logarithmic scale.
-func (p *randomPath) between(least, most float64) float64 {
-	return least * math.Pow(most/least, p.Float64())
-}
-
-func (p *randomPath) span(least, most time.Duration) time.Duration {
-	return time.Duration(p.between(float64(least), float64(most)))
-}
-
-func micros(d time.Duration) string { return fmt.Sprintf("%dus", d.Microseconds()) }
-
-func millis(d time.Duration) string { return fmt.Sprintf("%dms", d.Milliseconds()) }
 
 func (p *randomPath) drawLoss() {
 	switch p.IntN(6) {
