@@ -69,11 +69,6 @@ const (
 // which would take the wait behind a hole for a queue.
 const growthRounds = 64
 
-const emptyRounds = 3
-
-// clockedBacklog, in segments, lets ACKs clock out what BBR has paced, in the same small bursts as CUBIC's.
-const clockedBacklog = 3
-
 func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	if o.lost && f.state == Normal {
 		a.recover = f.board.next
@@ -163,49 +158,6 @@ func (a *adaptive) askSocket(f *Flow) {
 	}
 }
 
-func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
-	if fresh && a.reduction.begin(f) {
-		was := a.law
-		a.impose(f, cubicLaw)
-		a.uncut.cubic, a.uncut.law, a.uncut.valid = a.cubic, was, was != cruiseLaw
-		a.pipe = f.meter.load * f.meter.base().Seconds()
-		window, segment := f.usedWindow(), float64(max(f.segment, 1))
-		switch {
-		case a.cubic.window == 0 && why == reasonECN && f.meter.last.mean > f.meter.base()+f.meter.noise():
-			// A slow start's overshoot would be a lead that takes CUBIC flows a minute to even out.
-			window = min(window, 1.1*a.pipe/cubicBeta)
-		case a.cubic.window > 0 && why == reasonQueueLoss && a.socket == RateBased:
-			// BBR's own limit must not ratchet the ceiling down.
-			window = max(window, min(a.cubic.window*segment, window/cubicBeta))
-		}
-		if why == reasonQueueLoss && was == cubicLaw {
-			// Where a round takes seconds, CUBIC is far beyond what the path holds before it hears of a loss.
-			window = min(window, 1.1*a.trend.present(f.dest.rate)*max(f.meter.latest, f.meter.smoothed).Seconds()+segment)
-		}
-		kept := a.solo.kept(f)
-		if why == reasonQueueLoss {
-			kept = min(kept, 0.9*f.usedWindow()) // the queue may hold less than two segments
-		}
-		window = max(window, kept/cubicBeta)
-		a.cubic.cut(now, window/segment)
-	}
-	if why != reasonQueueLoss && fresh {
-		a.uncut.valid = false
-	}
-	a.enterCongested(f, now, why)
-}
-
-// turnedUp takes a loss back, and with the last of them the cut (RFC 9438 section 4.9).
-func (a *adaptive) turnedUp(f *Flow) {
-	if a.losses == 0 || a.losses == math.MaxUint8 {
-		return
-	}
-	if a.losses--; a.losses == 0 && a.law == cubicLaw && a.uncut.valid {
-		a.law, a.cubic, a.uncut.valid = a.uncut.law, a.uncut.cubic, false
-		f.losses.episodes = max(0, f.losses.episodes-1)
-	}
-}
-
 func (a *adaptive) enterCongested(f *Flow, now time.Duration, why Reason) {
 	if f.state != Congested {
 		a.recover = f.board.next
@@ -233,11 +185,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		a.watchLink(f, now, p)
 	}
 	if a.law != kernelLaw && a.cubic.window > 0 {
-		// As a floor it counts only its own share of what is delivered.
-		window, flight := a.cubic.window*float64(f.segment), float64(max(f.meter.busiest(), 1))
-		acked := float64(p.bytes) / float64(max(f.segment, 1)) * min(1, window/flight)
-		used := flight > min(a.busyShare()*window, window-float64(f.segment))
-		a.cubic.grow(now, f.meter.smoothed, acked, used && a.reduction.recovered(f))
+		a.growCubic(f, now, p.bytes)
 	}
 	switch a.law {
 	case cubicLaw:
@@ -253,7 +201,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		if p.timed && a.former.regained(f, &a.cruise) {
 			a.frailty.until = 0
 		}
-		a.cruise.acked(f, now, p)
+		a.cruise.acked(f, now, p, a.solo)
 		a.frailty.acked(f, p)
 		a.frailty.review(f, now, &a.cruise)
 		if !f.losses.lossy && !a.frailty.holds() && a.cruise.phase != searching && a.cruise.phase != draining {
@@ -294,50 +242,18 @@ func (a *adaptive) watchLink(f *Flow, now time.Duration, p progress) {
 		}
 		a.solo = &solo{}
 	}
-	if a.solo.sample(f, now, p); a.law == cruiseLaw {
-		a.cruise.alone = a.solo.alone(f)
+	if a.solo.sample(f, now, p); p.roundOver {
+		f.dest.spells.vouch(f)
 	}
-	f.dest.spells.vouch(f)
 	if a.solo.review(f, p.bytes); !a.solo.holds() {
 		return
 	}
 	if a.askSocket(f); a.law == cruiseLaw {
-		a.cruise.window = min(a.cruise.window, a.solo.ceiling+float64(f.segment))
+		a.cruise.keepUnder(f, a.solo.ceiling)
 	}
 }
 
 func (a *adaptive) shrink() { a.solo = nil }
-
-// busyShare is how much of the CUBIC window must be in use for it to grow. BBR leaves more unused.
-func (a *adaptive) busyShare() float64 {
-	if a.socket == RateBased {
-		return cubicBeta
-	}
-	return 0.8
-}
-
-// clocked reports whether ACKs should time the CUBIC window. A paced flow leaves a full queue's drops to the
-// others' bursts, and takes too much. BBR is slow to fill a large window after each cut, and needs that lead.
-func (a *adaptive) clocked() bool {
-	const largeWindow = 32 // segments
-	return a.socket != RateBased || a.cubic.window < largeWindow
-}
-
-// reviewCeiling lifts the ceiling when the kernel no longer needs it, and
-// searches anew when the path has outgrown it.
-func (a *adaptive) reviewCeiling(f *Flow) {
-	m := &f.meter
-	window := a.cubic.window * float64(f.segment)
-	if a.empty++; m.last.mean-m.base() > m.noise()/2 || !m.last.limited || window < 1.25*a.pipe {
-		a.empty = 0
-	}
-	switch {
-	case a.empty >= emptyRounds:
-		a.takeCharge(f, window)
-	case a.delegating && !m.limited() && a.socket == LossBased:
-		a.law = kernelLaw
-	}
-}
 
 func (a *adaptive) overdue(f *Flow, now time.Duration) {
 	if f.state == Normal {
@@ -385,15 +301,7 @@ func (a *adaptive) stance(f *Flow) stance {
 	}
 	switch a.law {
 	case cubicLaw:
-		window := a.cubic.window * float64(max(f.segment, leastSegment))
-		if s.window = int(min(window, maxWindow)); a.spilling {
-			s.backlog = 1 // with none, its end would go in one burst
-		}
-		if !a.delegating && (f.meter.stalled() || a.solo.alone(f) || f.losses.episodes > 0 && !a.clocked()) {
-			// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
-			// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
-			s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())
-		}
+		a.cubicStance(f, &s)
 	case cruiseLaw:
 		a.cruise.floor = a.cubic.window * float64(f.segment)
 		window := a.cruise.limit()
@@ -417,9 +325,6 @@ func (a *adaptive) stance(f *Flow) stance {
 		a.frailty.restrain(f, &s)
 	}
 	a.solo.restrain(f, &s)
-	if a.socket == RateBased && a.law == cubicLaw && !a.delegating && f.losses.episodes > 0 && a.clocked() {
-		s.backlog = max(s.backlog, clockedBacklog*f.segment)
-	}
 	if a.socket == RateBased && f.sack && (a.law == cubicLaw || a.law == kernelLaw && f.state != Normal) {
 		// With no backlog, a hidden hole would stall BBR and draw out its pause. Seeing one costs it nothing.
 		s.lags, s.exposure = true, shown

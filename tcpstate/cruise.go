@@ -18,7 +18,6 @@ type cruise struct {
 	spilled float64
 
 	trueBase bool // the last drain ended at the base RTT
-	alone    bool // the link carries nothing else, so any queue is the flow's own
 
 	drain   drain
 	limits  limits
@@ -97,6 +96,11 @@ func (c *cruise) limit() float64 {
 	return c.window
 }
 
+// keepUnder stops the window from growing far past a limit that is imposed on it.
+func (c *cruise) keepUnder(f *Flow, limit float64) {
+	c.window = min(c.window, limit+float64(f.maxSegment))
+}
+
 // backlog keeps the path fed while a hole stalls the kernel.
 func (c *cruise) backlog() float64 {
 	if c.phase == searching {
@@ -159,7 +163,7 @@ func (c *cruise) marked(f *Flow, kept float64) {
 	}
 }
 
-func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
+func (c *cruise) acked(f *Flow, now time.Duration, p progress, link *solo) {
 	m := &f.meter
 	if p.roundOver {
 		if l, found := c.plateau.review(f); found && c.mayRebase(f) {
@@ -186,7 +190,7 @@ func (c *cruise) acked(f *Flow, now time.Duration, p progress) {
 	case c.phase == draining && c.rounds == 1:
 		c.refill(f)
 	case c.phase == draining:
-		c.endDrain(f, queue)
+		c.endDrain(f, queue, link.alone(f))
 	case c.limits.window > 0 && f.surge().checking():
 	case c.phase == climbing && m.last.limited:
 		c.climb(f, queue)

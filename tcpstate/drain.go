@@ -119,8 +119,8 @@ func (c *cruise) refill(f *Flow) {
 	}
 }
 
-// endDrain judges a drain by the queue that it left.
-func (c *cruise) endDrain(f *Flow, queue time.Duration) {
+// endDrain judges a drain by the queue that it left. If the flow is alone on its link, that is its own.
+func (c *cruise) endDrain(f *Flow, queue time.Duration, alone bool) {
 	m, d := &f.meter, &c.drain
 	c.phase, c.rounds = climbing, 0
 	if d.trims > 0 {
@@ -151,7 +151,7 @@ func (c *cruise) endDrain(f *Flow, queue time.Duration) {
 		d.jitter = queue
 	}
 	// A queue that fell further than this flow alone could lower it has been drained by others too.
-	c.window = max(c.window, c.contest.judge(standing && queue > d.queue*2/5 && !c.alone && !f.amongSiblings()))
+	c.window = max(c.window, c.contest.judge(standing && queue > d.queue*2/5 && !alone && !f.amongSiblings()))
 
 	if c.lengthened(f, queue) {
 		m.forgetPath()

@@ -76,7 +76,7 @@ func (r *frailty) holds() bool { return r.window > 0 }
 func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 	if r.holds() && r.oneWay > 0 && f.meter.busiest() > r.window+leastWindow*f.maxSegment {
 		// What coasted through a silence was not in the path at once, and would pass for a wide pipe.
-		c.window = min(c.window, float64(r.window+f.maxSegment))
+		c.keepUnder(f, float64(r.window))
 		return
 	}
 	was, pipe := r.window/f.maxSegment, pipeSegments(f)
@@ -103,7 +103,7 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 			r.window = max(r.window, narrowPipe*f.maxSegment)
 		}
 	}
-	c.window = min(c.window, float64(r.window+f.maxSegment))
+	c.keepUnder(f, float64(r.window))
 }
 
 // restrain leaves the timing to the ACKs. Only a flow that has the channel to itself risks sending without them.

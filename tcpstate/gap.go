@@ -29,7 +29,7 @@ func (f *Flow) gapProbeAt() time.Duration {
 	if oldest == nil || f.timeout() < 2*interval {
 		return Never
 	}
-	due := max(f.tail.quietSince, oldest.sentAt+min(m.latest, m.smoothed))
+	due := max(f.tail.quietSince, m.answerDue(oldest))
 	return max(due+max(interval, time.Duration(f.tail.harmless)*gapUnit), f.dest.nextProbe)
 }
 
@@ -62,7 +62,7 @@ func (f *Flow) gapEnded(now, gap time.Duration, answersProbe bool, n *news) {
 	if !f.stance.mindsGaps || gap <= silentTime+2*f.meter.base() || !f.repairing() || !f.busy() || f.board.flight <= n.bytes {
 		return
 	}
-	if oldest, m := f.board.oldestInFlight(), &f.meter; oldest != nil && now-oldest.sentAt < min(m.latest, m.smoothed)+silentTime/2 {
+	if oldest := f.board.oldestInFlight(); oldest != nil && now < f.meter.answerDue(oldest)+silentTime/2 {
 		return // the sender had paused behind a long queue, and the answers are only now due
 	}
 	if began := now - gap; answersProbe || n.bytes > 0 && n.newest.sentAt > began+f.meter.smoothed {

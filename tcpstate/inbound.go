@@ -38,8 +38,8 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	if f.tail.unanswered = 0; f.tail.fruitless > 0 {
 		f.tail.gap = gapAnswered
 	}
-	if f.state == Disconnected && f.stalled(now, s) {
-		f.unstall(now)
+	if f.state == Disconnected && f.heldUp(now, s) {
+		f.leavePartition(now, reasonAnswered, f.partition.endedAt) // as if there had been none
 	} else if f.state == Disconnected && f.answered(now, s) {
 		f.resume(now, s)
 	}
@@ -47,7 +47,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 	answersProbe := f.answersProbe(s)
 	n := f.score(now, s, advanced, duplicate)
 	if f.state == Disconnected && f.outlived(now, &n) {
-		f.leavePartition(now, reasonAnswered)
+		f.leavePartition(now, reasonAnswered, now)
 	} else if gap > 0 {
 		f.gapEnded(now, gap, answersProbe, &n)
 	}

@@ -73,7 +73,7 @@ func (l *limits) memory(f *Flow) int {
 func (l *limits) shortQueue(f *Flow) bool { return l.depth > 0 && l.depth < 2*allowance(f) }
 
 // learn takes the share of a surge's flight that got through, and the window that this amounts to.
-func (l *limits) learn(kept, window float64, target time.Duration) (policed bool) {
+func (l *limits) learn(kept, window float64, target time.Duration) (windowLimited bool) {
 	switch {
 	case kept > 0.95 && (l.full == 0 || l.full > target): // a false alarm
 	case l.full > 0:

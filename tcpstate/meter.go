@@ -98,6 +98,9 @@ func (m *meter) base() time.Duration {
 	return m.smoothed
 }
 
+// answerDue returns the earliest that a record's answer can be called late.
+func (m *meter) answerDue(r *record) time.Duration { return r.sentAt + min(m.latest, m.smoothed) }
+
 // jittery reports whether RTTs scatter widely even with no queue.
 func (m *meter) jittery() bool { return m.scattered || m.base() > m.floor()+m.floor()/8 }
 

@@ -17,9 +17,9 @@ func (f *Flow) outlived(now time.Duration, n *news) bool {
 	return n.bytes > 0 && !n.ambiguous() && f.partition.afterRefused(n.newest.serial) && !f.partition.noRoute && f.policy.waiting(f, now).listens
 }
 
-// stalled reports whether a silence ends with an answer to the front of the old flight. The path has then
+// heldUp reports whether a silence ends with an answer to the front of the old flight. The path has then
 // only held it up, as a slow half-duplex link or a radio's retries do, and the rest is on its way.
-func (f *Flow) stalled(now time.Duration, s *packet.Segment) bool {
+func (f *Flow) heldUp(now time.Duration, s *packet.Segment) bool {
 	b := &f.board
 	switch {
 	case !f.sack || f.partition.reported || s.SACKCount() > 0 || f.answersProbe(s) || s.Ack() == b.next || !f.policy.waiting(f, now).listens:
@@ -30,18 +30,12 @@ func (f *Flow) stalled(now time.Duration, s *packet.Segment) bool {
 	return b.at(b.find(s.Ack()-1)).sentAt < f.partition.since
 }
 
-// unstall goes on as if there had been no partition, so the old flight's RTTs count.
-func (f *Flow) unstall(now time.Duration) {
-	endedAt := f.partition.endedAt
-	f.leavePartition(now, reasonAnswered)
-	f.partition.endedAt = endedAt
-}
-
-func (f *Flow) leavePartition(now time.Duration, why Reason) {
+// leavePartition ends it. The RTTs of what was sent before endedAt no longer count.
+func (f *Flow) leavePartition(now time.Duration, why Reason, endedAt time.Duration) {
 	frozen := f.staysFrozen()
 	f.enter(now, Normal, why)
 	f.dest.spells.broken, f.dest.nextProbe = false, now
-	f.partition = partition{endedAt: now, frozen: frozen}
+	f.partition = partition{endedAt: endedAt, frozen: frozen}
 }
 
 // resume restarts on the peer's answer. If that is for a probe which followed all the data, no earlier
@@ -77,7 +71,7 @@ func (f *Flow) reconnect(now time.Duration, why Reason, answerFrom time.Duration
 	bridges := f.policy.waiting(f, now).bridges
 	// One round trip of its length is the answer's. A silence does not tell when it began.
 	brief := bridges && f.reason != reasonSilence && length < f.meter.base()+min(f.meter.smoothed, 2*f.meter.base())
-	if f.leavePartition(now, why); bridges && why == RouteRestored && length < f.meter.base() {
+	if f.leavePartition(now, why, now); bridges && why == RouteRestored && length < f.meter.base() {
 		f.tail.progressed(now, f)
 		return
 	}

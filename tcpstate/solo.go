@@ -131,7 +131,7 @@ func (s *solo) holds() bool { return s != nil && s.ceiling > 0 }
 func (s *solo) restrain(f *Flow, st *stance) {
 	if s.holds() {
 		st.window = min(st.window, int(s.ceiling))
-		if st.backlog <= 1 && !f.losses.congested() { // a kernel that makes its own repairs would wait behind it
+		if st.backlog <= clockedBacklog*f.segment && !f.losses.congested() { // a kernel that makes its own repairs would wait behind it
 			st.backlog = int(backlogWindows * float64(st.window))
 		}
 		st.pairs = st.pairs || f.board.flight+f.segment > int(s.ceiling)

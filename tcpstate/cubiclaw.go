@@ -1,0 +1,113 @@
+package tcpstate
+
+import (
+	"math"
+	"time"
+)
+
+const emptyRounds = 3
+
+// clockedBacklog, in segments, lets ACKs clock out what BBR has paced, in the same small bursts as CUBIC's.
+const clockedBacklog = 3
+
+func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
+	if fresh && a.reduction.begin(f) {
+		was := a.law
+		a.impose(f, cubicLaw)
+		a.uncut.cubic, a.uncut.law, a.uncut.valid = a.cubic, was, was != cruiseLaw
+		a.pipe = f.meter.load * f.meter.base().Seconds()
+		window, segment := f.usedWindow(), float64(max(f.segment, 1))
+		switch {
+		case a.cubic.window == 0 && why == reasonECN && f.meter.last.mean > f.meter.base()+f.meter.noise():
+			// A slow start's overshoot would be a lead that takes CUBIC flows a minute to even out.
+			window = min(window, 1.1*a.pipe/cubicBeta)
+		case a.cubic.window > 0 && why == reasonQueueLoss && a.socket == RateBased:
+			// BBR's own limit must not ratchet the ceiling down.
+			window = max(window, min(a.cubic.window*segment, window/cubicBeta))
+		}
+		if why == reasonQueueLoss && was == cubicLaw {
+			// Where a round takes seconds, CUBIC is far beyond what the path holds before it hears of a loss.
+			window = min(window, 1.1*a.trend.present(f.dest.rate)*max(f.meter.latest, f.meter.smoothed).Seconds()+segment)
+		}
+		kept := a.solo.kept(f)
+		if why == reasonQueueLoss {
+			kept = min(kept, 0.9*f.usedWindow()) // the queue may hold less than two segments
+		}
+		window = max(window, kept/cubicBeta)
+		a.cubic.cut(now, window/segment)
+	}
+	if why != reasonQueueLoss && fresh {
+		a.uncut.valid = false
+	}
+	a.enterCongested(f, now, why)
+}
+
+// turnedUp takes a loss back, and with the last of them the cut (RFC 9438 section 4.9).
+func (a *adaptive) turnedUp(f *Flow) {
+	if a.losses == 0 || a.losses == math.MaxUint8 {
+		return
+	}
+	if a.losses--; a.losses == 0 && a.law == cubicLaw && a.uncut.valid {
+		a.law, a.cubic, a.uncut.valid = a.uncut.law, a.uncut.cubic, false
+		f.losses.episodes = max(0, f.losses.episodes-1)
+	}
+}
+
+func (a *adaptive) growCubic(f *Flow, now time.Duration, bytes int) {
+	// As a floor it counts only its own share of what is delivered.
+	window, flight := a.cubic.window*float64(f.segment), float64(max(f.meter.busiest(), 1))
+	acked := float64(bytes) / float64(max(f.segment, 1)) * min(1, window/flight)
+	used := flight > min(a.busyShare()*window, window-float64(f.segment))
+	a.cubic.grow(now, f.meter.smoothed, acked, used && a.reduction.recovered(f))
+}
+
+// busyShare is how much of the CUBIC window must be in use for it to grow. BBR leaves more unused.
+func (a *adaptive) busyShare() float64 {
+	if a.socket == RateBased {
+		return cubicBeta
+	}
+	return 0.8
+}
+
+// clocked reports whether ACKs should time the CUBIC window. A paced flow leaves a full queue's drops to the
+// others' bursts, and takes too much. BBR is slow to fill a large window after each cut, and needs that lead.
+func (a *adaptive) clocked() bool {
+	const largeWindow = 32 // segments
+	return a.socket != RateBased || a.cubic.window < largeWindow
+}
+
+// reviewCeiling lifts the ceiling when the kernel no longer needs it, and
+// searches anew when the path has outgrown it.
+func (a *adaptive) reviewCeiling(f *Flow) {
+	m := &f.meter
+	window := a.cubic.window * float64(f.segment)
+	if a.empty++; m.last.mean-m.base() > m.noise()/2 || !m.last.limited || window < 1.25*a.pipe {
+		a.empty = 0
+	}
+	switch {
+	case a.empty >= emptyRounds:
+		a.takeCharge(f, window)
+	case a.delegating && !m.limited() && a.socket == LossBased:
+		a.law = kernelLaw
+	}
+}
+
+// cubicStance bounds the kernel by the CUBIC window.
+func (a *adaptive) cubicStance(f *Flow, s *stance) {
+	window := a.cubic.window * float64(max(f.segment, leastSegment))
+	if s.window = int(min(window, maxWindow)); a.spilling {
+		s.backlog = 1 // with none, its end would go in one burst
+	}
+	if a.delegating {
+		return
+	}
+	dropped := f.losses.episodes > 0
+	if dropped && a.clocked() && a.socket == RateBased {
+		s.backlog = clockedBacklog * f.segment
+	}
+	if dropped && !a.clocked() || f.meter.stalled() || a.solo.alone(f) {
+		// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
+		// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
+		s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())
+	}
+}
