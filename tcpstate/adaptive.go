@@ -82,7 +82,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		a.sizer.settled(f, now, o, v == queueLoss && (a.law != cruiseLaw || a.cruise.phase != climbing))
 	}
 	switch {
-	case v == randomLoss:
+	case v == randomLoss, v == queueLoss && f.throttled(): // a throttled flow meets delayed ACKs, and no queue
 		if a.law != cruiseLaw {
 			var before cruise
 			if a.controls != nil {
@@ -116,6 +116,10 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	}
 	if a.law == cruiseLaw {
 		a.cruise.settled(f, now, o)
+		if f.throttled() {
+			a.sizer = sizer{} // a policer too spares short segments
+			a.cruise.keepUnder(f, f.surge().throttle.pipe(f)+float64(leastWindow*f.segment))
+		}
 		if o.lost && o.serial > a.shadowCut {
 			a.cutShadow(f, now)
 		}
@@ -204,7 +208,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		a.cruise.acked(f, now, p, a.solo)
 		a.frailty.acked(f, p)
 		a.frailty.review(f, now, &a.cruise)
-		if !f.losses.lossy && !a.frailty.holds() && a.cruise.phase != searching && a.cruise.phase != draining {
+		if !f.losses.lossy && !f.throttled() && !a.frailty.holds() && a.cruise.phase != searching && a.cruise.phase != draining {
 			a.law, a.pipe, a.spilling = cubicLaw, a.cruise.drain.pipe, true
 			if window := a.cruise.window / float64(f.segment); window > a.cubic.window {
 				a.cubic = cubic{}
@@ -323,13 +327,14 @@ func (a *adaptive) stance(f *Flow) stance {
 		}
 		s.batchesAcks = a.socket == LossBased && int32(f.meter.rounds)-a.chargedAt < growthRounds
 		a.frailty.restrain(f, &s)
+		f.surge().throttle.restrain(&s)
 	}
 	a.solo.restrain(f, &s)
 	if a.socket == RateBased && f.sack && (a.law == cubicLaw || a.law == kernelLaw && f.state != Normal) {
 		// With no backlog, a hidden hole would stall BBR and draw out its pause. Seeing one costs it nothing.
 		s.lags, s.exposure = true, shown
 	}
-	s.frail = s.frail || smothering(f)
+	s.frail = s.frail || smothering(f) && !f.throttled()
 	s.answersMarks, s.mindsGaps = true, !a.mayBeCrowded() || !a.frailty.holds() && !a.frailty.crowd.suffers(f)
 	s.unpauses = (a.law != kernelLaw || a.solo.holds()) && a.socket == RateBased
 	if a.delegating {

@@ -41,6 +41,7 @@ func (c *cruise) surged(f *Flow, now time.Duration, alarm alarm) {
 		}
 		s.pairs.run = ratio{} // these met the surge, and must not pass into the base when the cut has opened the path
 		s.passOn(now, &f.losses.watch)
+		s.throttle.surged(f, now)
 	}
 	c.beginDrain(f, bySurge)
 	if l.surgedAt, l.full = m.rounds, 0; m.latest-m.base() > max(m.noise()/2, (m.peak()-m.base())*3/4) || m.smoothed-m.base() > allowance(f) {

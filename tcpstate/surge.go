@@ -39,6 +39,7 @@ type surge struct {
 	alarmed  bool    // ever
 	filled   bool    // a flow has more in flight than the path holds
 	pairs    pairs
+	throttle throttle
 }
 
 // watch is one flow's part in a surge.
@@ -75,7 +76,11 @@ func (f *Flow) surged(now time.Duration, o outcome) alarm {
 	if s.heardAt != 0 && now-s.heardAt > m.memory() {
 		*s = surge{} // the path may be another by now
 	}
+	if now-s.heardAt > silentTime+m.smoothed+segmentsTime(f, narrowPipe, s.throttle.passed) {
+		s.throttle = throttle{} // a policer's own silences are shorter
+	}
 	s.heardAt = now
+	s.throttle.settled(f, now, o)
 	if w.cuts != s.cuts {
 		if w.cuts = s.cuts; now-s.cutAt < 4*m.smoothed && m.limited() {
 			w.from = f.board.serial
@@ -249,7 +254,7 @@ func (s *surge) settled(w *watch, o outcome, round float32, queue fill) bool {
 		s.score += s.up - s.down
 	}
 	switch {
-	case s.score >= surgeAlarm || s.creeping(o.lost):
+	case s.score >= surgeAlarm && s.score >= alarmScore(round) || s.creeping(o.lost, round):
 		s.alarmed, s.slow = true, ratio{}
 		if s.pairs.opens >= 2 {
 			// Followers have fared no worse, so the link may have changed, and the next evidence must outweigh its past.
@@ -263,6 +268,12 @@ func (s *surge) settled(w *watch, o outcome, round float32, queue fill) bool {
 	return false
 }
 
+// alarmScore rises with the segments in a round. Each is one more chance of a
+// false alarm, which costs a round, while a true one still shows within that.
+func alarmScore(round float32) float64 {
+	return surgeAlarm + 2*math.Log(max(1, float64(round)/fewTrials))
+}
+
 // swamping finds that long runs have taken most of two rounds. They are then a
 // queue's answer to the flow's own bursts, and count in full.
 func (s *surge) swamping(lost bool, round float32) bool {
@@ -274,8 +285,8 @@ func (s *surge) swamping(lost bool, round float32) bool {
 }
 
 // creeping finds an excess too small for the score to see.
-func (s *surge) creeping(lost bool) bool {
-	if s.slow.add(lost); s.slow.all < creepTrials {
+func (s *surge) creeping(lost bool, round float32) bool {
+	if s.slow.add(lost); s.slow.all < max(creepTrials, 2*round) {
 		return false
 	}
 	slow := s.slow

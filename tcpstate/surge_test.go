@@ -151,3 +151,24 @@ func TestALuckyStartOnABadLinkIsNoSurge(t *testing.T) {
 		t.Errorf("%d of %d runs met an alarm", alarms, runs)
 	}
 }
+
+func TestAWidePathMeetsFewFalseAlarmsARound(t *testing.T) {
+	const round, rounds = 2000, 500
+	random, alarms := rand.New(rand.NewPCG(1, 2)), 0
+	s, w := surge{known: ratio{100, 2000}}, watch{}
+	for i := range uint64(round * rounds) {
+		if s.settled(&w, outcome{serial: i + 1, lost: random.Float64() < 0.05}, round, high) {
+			alarms++
+			s.restart(&w, i+1)
+		}
+	}
+	if alarms > rounds/100 {
+		t.Errorf("%d alarms in %d rounds", alarms, rounds)
+	}
+	for i := range uint64(round / 4) {
+		if s.settled(&w, outcome{serial: round*rounds + i + 1, lost: random.Float64() < 0.2}, round, high) {
+			return
+		}
+	}
+	t.Error("a quarter of a round at 20% loss raised none")
+}

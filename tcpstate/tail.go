@@ -98,6 +98,9 @@ func (f *Flow) overdue(now time.Duration) {
 	case f.stance.reported && t.fruitless == 0 && f.board.flight < f.stance.window && (f.sendable() >= f.segment || f.owesRepair()):
 		t.at = now + f.timeout() // no answer is due yet
 		return
+	case f.throttled() && now < f.paced:
+		t.at = f.paced
+		return
 	case t.fruitless >= fruitlessProbes:
 		if t.at, t.givenUp = Never, true; f.board.outstanding() {
 			const doublings = 6
@@ -167,7 +170,7 @@ func (f *Flow) probeTail(now time.Duration) {
 	}
 	before := b.serial
 	segments := 2
-	if f.stance.frail {
+	if f.stance.frail || f.throttled() {
 		segments = 1
 	}
 	for range segments {

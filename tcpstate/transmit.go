@@ -65,7 +65,7 @@ func (f *Flow) room(now time.Duration) int {
 	if f.stance.rate == 0 || room <= 0 {
 		return room
 	}
-	if f.board.flight == 0 && f.paced <= now && !f.stance.reported {
+	if f.board.flight == 0 && f.paced <= now && !f.stance.reported && !f.throttled() {
 		f.paced = min(f.paced, now-f.burstTime())
 	}
 	f.paced = max(f.paced, now-f.credit())
@@ -261,7 +261,9 @@ func (f *Flow) spent(now time.Duration, size int) {
 		f.meter.current.limited = true
 	}
 	if f.stance.rate > 0 {
-		f.paced += f.paceTime(size)
+		if f.paced += f.paceTime(size); f.throttled() {
+			f.paced = max(f.paced, f.surge().throttle.book(now, size))
+		}
 	}
 	f.tail.sent(now, f)
 }

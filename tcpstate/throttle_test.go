@@ -1,0 +1,62 @@
+package tcpstate
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"atcp/emulator"
+)
+
+// tightlyPoliced passes less than one segment a round trip, and 0.48 Mb/s of payload.
+func tightlyPoliced(loss float64) []emulator.Hop {
+	links := chain(emulator.Link{Rate: 8e6, Delay: ms, Queue: 100 * ms}, loss)
+	links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 500e3, 20000
+	return links
+}
+
+func TestKeepsToAPolicerOfLessThanASegmentARound(t *testing.T) {
+	for _, loss := range []float64{0, 0.05} {
+		if p, mbps := alone(t, tightlyPoliced(loss), 90*time.Second); p.dropped() > 0.1 || mbps < 0.42 {
+			t.Errorf("at loss %v: %.3f dropped, %.2f Mb/s", loss, p.dropped(), mbps)
+		}
+	}
+}
+
+func TestSiblingsTakeTurnsAtATightPolicer(t *testing.T) {
+	w := newWorld(t, tightlyPoliced(0))
+	w.dest = &Destination{}
+	for range 4 {
+		w.connect(allOptions, endless, 0, false)
+	}
+	if each, sum := w.goodput(2 * time.Minute); w.dropped() > 0.2 || sum < 0.44 || slices.Min(each) < sum/5 {
+		t.Errorf("%.3f dropped, %.2f Mb/s", w.dropped(), each)
+	}
+}
+
+func TestTheThrottleEndsWithItsPolicer(t *testing.T) {
+	for _, loss := range []float64{0, 0.05} {
+		links := tightlyPoliced(loss)
+		p, _ := alone(t, links, 30*time.Second)
+		if !p.flow.throttled() {
+			t.Fatalf("at loss %v it never began", loss)
+		}
+		links[0].Up.PoliceRate = 0
+		p.setHop(0, links[0])
+		p.run(p.now + 10*time.Second)
+		if _, mbps := p.goodput(3 * time.Second); ofBound(mbps, links) < 0.8 {
+			t.Errorf("at loss %v: %.2f Mb/s", loss, mbps)
+		}
+	}
+}
+
+func TestAThrottleThatDoesNotStopTheLossEnds(t *testing.T) {
+	links := chain(emulator.Link{Rate: 1e6, Delay: 2 * ms, Queue: 200 * ms}, 0.3)
+	p, _ := alone(t, links, 10*time.Second)
+	if p.flow.surge().throttle.cut(p.flow, p.now, 30_000); !p.flow.throttled() {
+		t.Fatal("it never began")
+	}
+	if p.run(p.now + 2*time.Second); p.flow.throttled() {
+		t.Error("it still holds after 40 segments")
+	}
+}
