@@ -277,3 +277,16 @@ func TestOnlyBreakAfterBarrenBreakSlowsTheProbes(t *testing.T) {
 		}
 	}
 }
+
+func TestSiblingsEvenOutOnAWidePath(t *testing.T) {
+	w := newWorld(t, chain(emulator.Link{Rate: 40e6, Delay: 50 * ms, Queue: 200 * ms, Mark: 40 * ms}, 0.05))
+	w.dest = &Destination{}
+	for range 6 {
+		w.connect(allOptions, endless, 0, false).far.ecn = true
+		w.run(w.now + 2*time.Second)
+	}
+	w.run(w.now + 3*time.Second)
+	if each, sum := w.goodput(10 * time.Second); slices.Min(each) < sum/8 {
+		t.Errorf("%.2f Mb/s", each)
+	}
+}

@@ -227,11 +227,22 @@ func (c *cruise) climb(f *Flow, queue time.Duration) {
 		}
 		step = max(step, fast)
 	}
-	// A short queue drains too little to even shares out, so a leader gives way while the link is full.
-	if f.dest.climbed(m.load); queue >= none && segments > 2*leastWindow && f.aheadOfSiblings() {
-		step = -leastStep
+	if f.dest.climbed(m.load); f.amongSiblings() {
+		step = evened(f, step, segments, queue >= none)
 	}
 	c.step, c.window = step, min(c.window+step*segment, maxCruise)
+}
+
+// evened moves a window towards its siblings' mean. Equal steps would take thousands of rounds for that
+// on a wide path, and a short queue drains too little. A leader gives way only while the link is full.
+func evened(f *Flow, step, segments float64, full bool) float64 {
+	const rounds = 4
+	m := &f.meter
+	towards := (f.dest.climbing - m.load) * m.base().Seconds() / float64(f.segment) / rounds
+	if full && segments > 2*leastWindow && m.load > 1.2*f.dest.climbing {
+		return max(min(towards, -leastStep), -segments/rounds)
+	}
+	return max(step, min(towards, segments/3))
 }
 
 // widened reports whether a rate that fell may be back: a lone flow has passed its last pipe and met no queue.

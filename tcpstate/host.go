@@ -116,8 +116,6 @@ func (d *Destination) climbed(rate float64) {
 	d.climbing += (rate - d.climbing) / 16
 }
 
-func (f *Flow) aheadOfSiblings() bool { return f.amongSiblings() && f.meter.load > 1.2*f.dest.climbing }
-
 // share passes on what a flow of full-size segments knows.
 func (f *Flow) share(now time.Duration) {
 	if seen := &f.dest.seen; f.segment == f.maxSegment && f.meter.quiet.value() != 0 {
