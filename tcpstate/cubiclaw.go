@@ -105,7 +105,8 @@ func (a *adaptive) cubicStance(f *Flow, s *stance) {
 	if dropped && a.clocked() && a.socket == RateBased {
 		s.backlog = clockedBacklog * f.segment
 	}
-	if dropped && !a.clocked() || f.meter.stalled() || a.solo.alone(f) {
+	// A flow can look alone while its segments travel together, so only a queue's drops earn it the pace.
+	if dropped && (!a.clocked() || a.solo.alone(f)) || f.meter.stalled() {
 		// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
 		// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
 		s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())
