@@ -27,8 +27,8 @@ type throttle struct {
 // is empty at both, so what got through between them gives its rate.
 type stretch struct {
 	since           time.Duration
-	delivered, lost int // bytes
-	run, longest    int // bytes lost in a row
+	delivered, lost float64 // bytes
+	run, longest    float64 // bytes lost in a row
 }
 
 const (
@@ -46,7 +46,7 @@ func (s *stretch) loss() float64 {
 	if 2*s.longest > s.lost {
 		return 0
 	}
-	return float64(s.lost) / float64(s.lost+s.delivered)
+	return s.lost / (s.lost + s.delivered)
 }
 
 func (t *throttle) holds() bool { return t.rate > 0 }
@@ -60,7 +60,7 @@ func (t *throttle) offered() float64 {
 }
 
 func (t *throttle) settled(f *Flow, now time.Duration, o outcome) {
-	s, sentAt := &t.stretch, now-f.meter.latest
+	s, size, sentAt := &t.stretch, float64(o.size), now-f.meter.latest
 	if o.lost {
 		sentAt = f.board.at(o.index).sentAt
 	}
@@ -71,7 +71,7 @@ func (t *throttle) settled(f *Flow, now time.Duration, o outcome) {
 		}
 	}
 	if !o.lost {
-		s.delivered, s.run = s.delivered+o.size, 0
+		s.delivered, s.run = s.delivered+size, 0
 		t.grow(f)
 		return
 	}
@@ -79,12 +79,12 @@ func (t *throttle) settled(f *Flow, now time.Duration, o outcome) {
 	if t.mixed, t.lostAt = t.mixed || sentAt < t.lostAt, sentAt; t.mixed {
 		least = mixedStretch
 	}
-	s.lost, s.run = s.lost+o.size, s.run+o.size
+	s.lost, s.run = s.lost+size, s.run+size
 	if s.longest = max(s.longest, s.run); s.since != 0 {
-		if s.delivered < least*f.segment || sentAt <= s.since {
+		if s.delivered < float64(least*f.segment) || sentAt <= s.since {
 			return
 		}
-		t.passed, t.loss = float64(s.delivered)/(sentAt-s.since).Seconds(), s.loss()
+		t.passed, t.loss = s.delivered/(sentAt-s.since).Seconds(), s.loss()
 		t.review(f, now)
 	}
 	*s = stretch{since: sentAt}

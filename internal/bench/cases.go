@@ -119,7 +119,7 @@ func (c *randomCase) step() {
 	c.keepsUp()
 }
 
-// noOption asks for no more than BBR's rate too, since CUBIC may be too near a slow link's limit to be tripled.
+// noOption does not ask for three times CUBIC's rate, which can be more than the link has.
 func (c *randomCase) noOption() {
 	c.loss, c.sysctl = 5, fmt.Sprintf(`, "net.ipv4.tcp_%s" = 0`, []string{"sack", "timestamps"}[c.IntN(2)])
 	c.keepsUp()
