@@ -212,9 +212,7 @@ func TestASharedChannelGetsASmallWindow(t *testing.T) {
 func TestABreakDoesNotHoldBackAWidePath(t *testing.T) {
 	links := chain(emulator.Link{Rate: 5e6, Delay: 25 * ms, Queue: 200 * ms}, 0.02)
 	p, _ := alone(t, links, 3*time.Second)
-	p.partition(0, emulator.Unreachable)
-	p.run(p.now + time.Second)
-	p.partition(0, emulator.Connected)
+	p.cut(0, emulator.Unreachable, time.Second)
 	p.run(p.now + 1500*ms)
 	if _, mbps := p.goodput(5 * time.Second); ofBound(mbps, links) < 0.85 {
 		t.Errorf("%.2f of the bound", ofBound(mbps, links))
@@ -238,9 +236,7 @@ func TestRepeatedBreaksHoldBackOnlyANarrowPath(t *testing.T) {
 			p := w.connect(allOptions, endless, 0, false)
 			for range 3 {
 				w.run(w.now + gap)
-				w.partition(1, emulator.Unreachable)
-				w.run(w.now + time.Second)
-				w.partition(1, emulator.Connected)
+				w.cut(1, emulator.Unreachable, time.Second)
 			}
 			w.run(w.now + 3*time.Second)
 			if held := w.now < p.flow.policy.(*adaptive).frailty.leastTill; held != c.held && (held || gap > time.Second) {
@@ -265,9 +261,7 @@ func TestOnlyBreakAfterBarrenBreakSlowsTheProbes(t *testing.T) {
 		var waited time.Duration
 		for range c.breaks {
 			w.run(w.now + c.spell)
-			w.partition(1, emulator.Unreachable)
-			w.run(w.now + 500*ms)
-			w.partition(1, emulator.Connected)
+			w.cut(1, emulator.Unreachable, 500*ms)
 			for waited = 0; p.flow.state == Disconnected; waited += 10 * ms {
 				w.run(w.now + 10*ms)
 			}

@@ -10,9 +10,7 @@ import (
 
 // breakAndHeal cuts a hop for a while, and runs until the flow has resumed. It returns how long that took.
 func (p *pair) breakAndHeal(hop int, length time.Duration) time.Duration {
-	p.partition(hop, emulator.Unreachable)
-	p.run(p.now + length)
-	p.partition(hop, emulator.Connected)
+	p.cut(hop, emulator.Unreachable, length)
 	healed := p.now
 	for p.flow.state == Disconnected {
 		p.run(p.now + 10*ms)

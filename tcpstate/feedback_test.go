@@ -83,9 +83,7 @@ func TestABreakShorterThanTheRoundTrip(t *testing.T) {
 		w := newWorldOn(t, line, 1, Adaptive)
 		p := w.connect(allOptions, endless, 0, false)
 		w.run(time.Minute)
-		w.partition(1, emulator.Silent)
-		w.run(w.now + 50*ms)
-		w.partition(1, emulator.Connected)
+		w.cut(1, emulator.Silent, 50*ms)
 		_, mbps := w.goodput(5 * time.Second)
 		if floor := p.flow.meter.floor(); floor < 600*ms || relays && mbps < 1.2 || !strings.Contains(fmt.Sprint(p.changes), "disconnected") {
 			t.Errorf("relays %v: %.2f Mb/s, with a least RTT of %v, after %v", relays, mbps, floor, p.changes)

@@ -21,9 +21,7 @@ func TestOnlyALoneFlowSendsOnWithoutAcks(t *testing.T) {
 		links := chain(link, 0)
 		links[0].Down.Delay, links[0].Down.Jitter = c.jitter, c.jitter
 		p, _ := alone(t, links, time.Second)
-		p.partition(1, emulator.Unreachable)
-		p.run(p.now + 500*ms)
-		p.partition(1, emulator.Connected)
+		p.cut(1, emulator.Unreachable, 500*ms)
 		var sent int64
 		for range 3 {
 			p.run(p.now + 3*time.Second)

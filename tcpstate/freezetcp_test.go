@@ -79,9 +79,7 @@ func TestAFreezeSenderProbesEverMoreSlowlyAndRestartsFromOneSegment(t *testing.T
 	w := newWorldOn(t, emulator.Line(emulator.Chain(12, radio, 0)), 1, Freeze)
 	p := w.connect(allOptions, endless, 0, false)
 	w.run(10 * time.Second)
-	w.partition(5, emulator.Silent)
-	w.run(w.now + time.Minute)
-	w.partition(5, emulator.Connected)
+	w.cut(5, emulator.Silent, time.Minute)
 	probes := p.flow.totals.Probes
 	for p.flow.state == Disconnected && w.now < 3*time.Minute {
 		w.run(w.now + ms)

@@ -11,11 +11,11 @@ import (
 	"atcp/internal/seq"
 )
 
-// cut breaks the last hop for a while.
-func (w *world) cut(state emulator.Partition, length time.Duration) {
-	w.partition(1, state)
+// cut breaks a hop for a while.
+func (w *world) cut(hop int, state emulator.Partition, length time.Duration) {
+	w.partition(hop, state)
 	w.run(w.now + length)
-	w.partition(1, emulator.Connected)
+	w.partition(hop, emulator.Connected)
 }
 
 // resumption returns how long the next new byte takes to arrive.
@@ -34,7 +34,7 @@ func TestASlowPathResumesBeforeItsTimeout(t *testing.T) {
 	for length := 7 * time.Second; length < 12*time.Second; length += time.Second {
 		p, _ := alone(t, chain(slowLink, 0), 9*time.Second)
 		most := 500*ms + 2*p.flow.meter.floor()
-		p.cut(emulator.Silent, length)
+		p.cut(1, emulator.Silent, length)
 		if took := p.resumption(); took > most {
 			t.Errorf("after a break of %v: %v, want at most %v", length, took, most)
 		}
@@ -79,7 +79,7 @@ func TestABreakWithinAFlightCostsOnlyWhatItTook(t *testing.T) {
 	links := chain(slowLink, 0)
 	p, _ := alone(t, links, 5*time.Second)
 	for range 4 {
-		p.cut(emulator.Unreachable, 600*ms)
+		p.cut(1, emulator.Unreachable, 600*ms)
 		p.run(p.now + 7*time.Second)
 	}
 	p.run(p.now + 15*time.Second)
@@ -94,7 +94,7 @@ func TestABreakWithinAFlightCostsOnlyWhatItTook(t *testing.T) {
 func TestFrequentBreaksOfASlowPathAreNoCrowd(t *testing.T) {
 	p, _ := alone(t, chain(emulator.Link{Rate: 20e3, Delay: 20 * ms, Queue: 4 * time.Second}, 0), 6*time.Second)
 	for i := range 6 {
-		p.cut(emulator.Unreachable, 9*time.Second)
+		p.cut(1, emulator.Unreachable, 9*time.Second)
 		if took := p.resumption(); took > 3*time.Second {
 			t.Errorf("break %d: %v", i+1, took)
 		}
@@ -108,7 +108,7 @@ func TestOnlyTheSameRouteGetsItsPipeBack(t *testing.T) {
 		p, _ := alone(t, links, 12*time.Second)
 		rtt := p.flow.meter.floor()
 		pipe := int(float64(links[0].Up.Rate) / 8 * rtt.Seconds())
-		p.cut(emulator.Unreachable, 3*time.Second)
+		p.cut(1, emulator.Unreachable, 3*time.Second)
 		links[0].Up.Rate /= slower
 		p.setHop(0, links[0])
 		p.resumption()

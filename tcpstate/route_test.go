@@ -145,9 +145,7 @@ func TestOthersDelayDoesNotMakeAPathNarrow(t *testing.T) {
 	for i := range time.Duration(10) {
 		links := chain(emulator.Link{Rate: 1e6, HalfDuplex: true, Queue: 200 * ms}, 0)
 		p, _ := alone(t, links, time.Second)
-		p.partition(1, emulator.Unreachable)
-		p.run(p.now + time.Second + i*7*ms)
-		p.partition(1, emulator.Connected)
+		p.cut(1, emulator.Unreachable, time.Second+i*7*ms)
 		if p.run(p.now + 3*time.Second + i*113*ms); !p.flow.policy.(*adaptive).frailty.holds() {
 			t.Fatal("the path is not narrow")
 		}

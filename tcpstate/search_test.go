@@ -25,9 +25,7 @@ func TestASearchEndsWhenItOverrunsAShortQueue(t *testing.T) {
 func TestASearchAfterABriefBreakStopsAtTheOldWindow(t *testing.T) {
 	p, _ := alone(t, chain(emulator.Link{Rate: 2e6, Delay: 150 * ms, Queue: 400 * ms}, 0.01), 15*time.Second)
 	before := p.flow.board.flight
-	p.partition(0, emulator.Unreachable)
-	p.run(p.now + 200*ms)
-	p.partition(0, emulator.Connected)
+	p.cut(0, emulator.Unreachable, 200*ms)
 	p.run(p.now + time.Second)
 	widest := 0
 	for end := p.now + 3*time.Second; p.now < end; p.run(p.now + 50*ms) {

@@ -39,6 +39,10 @@ const (
 	overrunLoss = 0.625
 	// throttleGrowth is for each segment delivered, near the policer's rate.
 	throttleGrowth, fastestGrowth = 1.0 / 500, 1.0 / 32
+	// A cut goes to underLimit of the policer's rate. Up to withinLimit, what is lost is the link's doing.
+	underLimit, withinLimit = 0.96, 1.03
+	// The policer is met again when offering probeGain times the best rate gets under passedGain times that through.
+	probeGain, passedGain = 1.08, 1.05
 )
 
 // loss returns the share that was lost, or zero if one burst took most of that.
@@ -64,7 +68,7 @@ func (t *throttle) settled(f *Flow, now time.Duration, o outcome) {
 	if o.lost {
 		sentAt = f.board.at(o.index).sentAt
 	}
-	if t.holds() && t.rate < 1.03*t.found && sentAt > t.cutAt {
+	if t.holds() && t.rate < withinLimit*t.found && sentAt > t.cutAt {
 		t.link = t.link.atMost(firstTrials)
 		if t.link.add(o.lost); t.link.lost >= 3 && t.link.value() > surgeExcess {
 			*t = throttle{} // slowing down is no help
@@ -97,10 +101,10 @@ func (t *throttle) review(f *Flow, now time.Duration) {
 		if t.loss > overrunLoss && t.unqueued(f) {
 			t.cut(f, now, t.passed)
 		}
-	case t.offered() > 1.08*t.best && t.passed < 1.05*t.best:
+	case t.offered() > probeGain*t.best && t.passed < passedGain*t.best:
 		t.cut(f, now, max(t.passed, 0.97*t.best))
 	default:
-		t.best = max(t.best, 0.95*t.passed)
+		t.best = max(t.best, 0.95*t.passed) // one stretch may have been lucky
 	}
 }
 
@@ -119,10 +123,10 @@ func (t *throttle) unqueued(f *Flow) bool {
 	return m.smoothed < m.quickest()*5/4+segmentsTime(f, leastWindow, t.passed)
 }
 
-// cut goes under the policer's rate, so that what is still lost is the link's doing.
+// cut leaves a policer to the window if that can follow it.
 func (t *throttle) cut(f *Flow, now time.Duration, found float64) {
 	if segmentsTime(f, fewSegments, found) > f.meter.base() {
-		t.rate, t.found, t.best, t.cutAt = 0.96*found, found, found, now
+		t.rate, t.found, t.best, t.cutAt = underLimit*found, found, found, now
 	}
 }
 
