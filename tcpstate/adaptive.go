@@ -34,6 +34,7 @@ type controls struct {
 	sizer     sizer
 	frailty   frailty
 	former    former
+	gauge     *gauge // nil outside the search after a partition
 	trend     trend
 	// pipe is the window that filled the path at the last cut, and empty counts rounds beyond it with no queue.
 	pipe  float64
@@ -152,7 +153,7 @@ func (a *adaptive) takeCharge(f *Flow, window float64) {
 	a.impose(f, cruiseLaw)
 	a.uncut.valid = false
 	a.chargedAt = int32(f.meter.rounds)
-	a.cruise = cruise{window: window}
+	a.cruise, a.gauge = cruise{window: window}, nil
 }
 
 // askSocket runs at the first sign of trouble, since the question costs a system call.
@@ -202,13 +203,13 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 			a.reviewCeiling(f)
 		}
 	case cruiseLaw:
-		if p.timed && a.former.regained(f, &a.cruise) {
-			a.frailty.until = 0
+		if p.timed {
+			a.surveyRoute(f, now, p)
 		}
 		a.cruise.acked(f, now, p, a.solo)
 		a.frailty.acked(f, p)
 		a.frailty.review(f, now, &a.cruise)
-		if !f.losses.lossy && !f.throttled() && !a.frailty.holds() && a.cruise.phase != searching && a.cruise.phase != draining {
+		if !f.losses.lossy && !f.throttled() && !a.frailty.holds() && a.cruise.steady(f) {
 			a.law, a.pipe, a.spilling = cubicLaw, a.cruise.drain.pipe, true
 			if window := a.cruise.window / float64(f.segment); window > a.cubic.window {
 				a.cubic = cubic{}
@@ -235,6 +236,22 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		f.enter(now, Normal, reasonLossEnded)
 	case f.state == Loss:
 		f.enter(now, Normal, reasonRepaired)
+	}
+}
+
+// surveyRoute lets a timed ACK cut a restart's search short.
+func (a *adaptive) surveyRoute(f *Flow, now time.Duration, p progress) {
+	if a.cruise.phase != searching {
+		a.gauge = nil
+		return
+	}
+	if a.gauge != nil {
+		if a.gauge.sample(now, p); !a.frailty.holds() {
+			a.gauge.steer(f, &a.cruise)
+		}
+	}
+	if a.former.regained(f, &a.cruise, a.gauge) {
+		a.frailty.until = 0
 	}
 }
 
@@ -292,6 +309,7 @@ func (a *adaptive) reconnected(f *Flow, now time.Duration) {
 		a.cruise.drain.pipe = 2 * a.cruise.window
 	} else {
 		a.cruise.window += a.former.headStart(f)
+		a.gauge = &gauge{}
 		a.frailty.broke(f, now)
 	}
 }
@@ -321,7 +339,11 @@ func (a *adaptive) stance(f *Flow) stance {
 			// Once BBR is shown each hole at once, holes no longer stall it, and only a backlog that is gone needs more.
 			s.doubles = f.surge().base() >= lagLoss || f.sendable() < s.window/8
 		}
-		s.pairs = f.surge().pairs.leaders.value() > pairLoss && !a.cruise.limits.shortQueue(f) && s.window >= pairEvery*f.segment
+		if a.gauge != nil {
+			s.bunches = inTrains
+		} else if f.surge().pairs.leaders.value() > pairLoss && !a.cruise.limits.shortQueue(f) && s.window >= pairEvery*f.segment {
+			s.bunches = inPairs
+		}
 		if a.cruise.coasts(f) {
 			s.coasts = halfAWindow
 		}

@@ -116,6 +116,11 @@ func (c *cruise) resume(earlier cruise) {
 	}
 }
 
+// steady reports whether the pace could end now without freeing a burst.
+func (c *cruise) steady(f *Flow) bool {
+	return c.phase == climbing && (!f.meter.limited() || f.board.flight+initialWindow*f.segment > int(c.window))
+}
+
 // coasts reports whether a pause in the ACKs is likelier to be their loss than congestion.
 func (c *cruise) coasts(f *Flow) bool {
 	steady := c.phase == climbing || c.phase == draining && c.drain.cause != bySurge

@@ -37,10 +37,13 @@ func (o *former) same(f *Flow) bool {
 	return (f.meter.floor() - o.floor).Abs() < segmentsTime(f, 1, max(f.dest.rate, f.dest.total.best))
 }
 
-// regained gives a search its old pipe back, if the path proves to be the same.
-func (o *former) regained(f *Flow, c *cruise) bool {
+// regained gives a search its old pipe back, if the path proves to be the same. A floor can agree by chance, so the rate must too.
+func (o *former) regained(f *Flow, c *cruise, g *gauge) bool {
 	m := &f.meter
 	if o.pipe == 0 || m.rounds > o.until || m.least.value() == 0 || c.phase != searching || !o.same(f) {
+		return false
+	}
+	if g != nil && g.rate()*m.floor().Seconds() < 0.6*o.pipe {
 		return false
 	}
 	o.until, c.window = 0, max(c.window, o.pipe)

@@ -110,7 +110,7 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 func (r *frailty) restrain(f *Flow, s *stance) {
 	if r.holds() {
 		s.window, s.frail = min(s.window, r.window), true
-		s.rate, s.pairs, s.coasts = 0, false, noCoasting
+		s.rate, s.bunches, s.coasts = 0, singly, noCoasting
 		if r.oneWay > 0 && r.crowd.quiet() {
 			s.coasts, s.backlog = throughSilence, max(s.backlog, f.silentBytes())
 		}

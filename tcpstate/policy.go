@@ -129,6 +129,15 @@ const (
 	throughSilence          // their route may have broken, and not the data's
 )
 
+// bunching is which segments go right behind another, whatever the pace.
+type bunching uint8
+
+const (
+	singly   bunching = iota
+	inPairs           // one now and then, even beyond the window
+	inTrains          // a few at a time
+)
+
 // stance is what a policy wants of the machinery.
 type stance struct {
 	exposure     exposure
@@ -139,7 +148,7 @@ type stance struct {
 	unpauses     bool // spare BBR its pauses
 	doubles      bool // send each repair twice
 	coasts       coasting
-	pairs        bool   // now and then, send a segment right behind another
+	bunches      bunching
 	frail        bool   // every packet may break the path, so a silence is met with few
 	patient      bool   // only time proves a loss, however many later segments arrive
 	reported     bool   // the peer answers seldom, but always to the last segment that there is; the pace allows no burst

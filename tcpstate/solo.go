@@ -134,6 +134,8 @@ func (s *solo) restrain(f *Flow, st *stance) {
 		if st.backlog <= clockedBacklog*f.segment && !f.losses.congested() { // a kernel that makes its own repairs would wait behind it
 			st.backlog = int(backlogWindows * float64(st.window))
 		}
-		st.pairs = st.pairs || f.board.flight+f.segment > int(s.ceiling)
+		if f.board.flight+f.segment > int(s.ceiling) {
+			st.bunches = inPairs
+		}
 	}
 }

@@ -155,6 +155,6 @@ func (t *throttle) book(now time.Duration, size int) time.Duration {
 func (t *throttle) restrain(s *stance) {
 	if t.holds() {
 		s.rate = min(cmp.Or(s.rate, t.rate), t.rate)
-		s.pairs, s.doubles, s.coasts, s.frail = false, false, noCoasting, false
+		s.bunches, s.doubles, s.coasts, s.frail = singly, false, noCoasting, false
 	}
 }

@@ -156,7 +156,7 @@ func (f *Flow) transmit(now time.Duration) {
 			return
 		}
 		room := f.room(now)
-		if f.stance.pairs && f.board.serial == before+1 && f.board.serial%pairEvery == 0 {
+		if f.follows(f.board.serial - before) {
 			room = max(room, 1)
 		}
 		switch {
@@ -171,6 +171,14 @@ func (f *Flow) transmit(now time.Duration) {
 			f.stance = f.policy.stance(f)
 		}
 	}
+}
+
+// follows reports whether a segment should go right behind so many that have just gone.
+func (f *Flow) follows(gone uint64) bool {
+	if f.stance.bunches == inTrains {
+		return gone > 0 && gone < trainSegments && f.board.flight < f.stance.window
+	}
+	return f.stance.bunches == inPairs && gone == 1 && f.board.serial%pairEvery == 0
 }
 
 // sendable returns how much of the backlog lies within the peer's window.

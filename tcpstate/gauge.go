@@ -1,0 +1,57 @@
+package tcpstate
+
+import (
+	"slices"
+	"time"
+)
+
+// gauge measures a new route's rate while a restart's search is still far under it. The RTT
+// would tell only when two pipes are in flight, and the queue may hold less than one.
+//
+// The search goes in short trains. Each crosses the slowest link in one piece, which spaces its ACKs.
+type gauge struct {
+	last       sent // the last timed segment
+	answeredAt time.Duration
+
+	spacings [32]float32 // seconds a byte, sorted
+	count    int
+}
+
+const (
+	// trainSegments draw two ACKs even from a peer that delays them.
+	trainSegments = 4
+	leastSpacings = 3
+)
+
+// sample takes a timed ACK.
+func (g *gauge) sample(now time.Duration, p progress) {
+	if g.answeredAt != 0 && p.newest.at == g.last.at && g.count < len(g.spacings) {
+		g.spacings[g.count] = float32((now - g.answeredAt).Seconds() / float64(p.newest.offset-g.last.offset))
+		g.count++
+		slices.Sort(g.spacings[:g.count])
+	}
+	g.last, g.answeredAt = p.newest, now
+}
+
+// rate returns bytes a second, or zero while the spacings are few or jitter scatters them.
+// A delayed ACK or another flow's packet only widens one, so the short ones count.
+func (g *gauge) rate() float64 {
+	quartile, median := g.spacings[g.count/4], g.spacings[g.count/2]
+	if g.count < leastSpacings || median >= 2*quartile {
+		return 0
+	}
+	return 1 / float64(quartile)
+}
+
+// steer ends the search at the route's pipe. If that is too little, the climb will meet no queue and speed up.
+func (g *gauge) steer(f *Flow, c *cruise) {
+	rate := g.rate()
+	if rate == 0 {
+		return
+	}
+	f.dest.rate = min(f.dest.rate, rate)
+	if pipe := rate*f.meter.floor().Seconds() + float64(f.segment); c.window >= pipe {
+		c.window = max(pipe, float64(leastWindow*f.segment))
+		c.phase, c.rounds, c.drain.pipe = climbing, 0, pipe
+	}
+}
