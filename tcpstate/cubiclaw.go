@@ -81,11 +81,13 @@ func (a *adaptive) clocked() bool {
 func (a *adaptive) reviewCeiling(f *Flow) {
 	m := &f.meter
 	window := a.cubic.window * float64(f.segment)
-	if a.empty++; m.last.mean-m.base() > m.noise()/2 || !m.last.limited || window < 1.25*a.pipe {
+	outgrown := m.last.limited && window >= 1.25*a.pipe
+	if a.empty = min(a.empty+1, emptyRounds); m.last.mean-m.base() > m.noise()/2 || !outgrown && a.socket != RateBased {
 		a.empty = 0
 	}
 	switch {
-	case a.empty >= emptyRounds:
+	// BBR stops probing as soon as it meets the ceiling, and waits six rounds for its next try.
+	case a.empty == emptyRounds && (outgrown || float64(m.busiest()) >= 1.25*a.pipe):
 		a.takeCharge(f, window)
 	case a.delegating && !m.limited() && a.socket == LossBased:
 		a.law = kernelLaw

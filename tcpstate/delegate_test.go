@@ -119,6 +119,31 @@ func TestAWindowFreedAtOnceIsPaced(t *testing.T) {
 	}
 }
 
+func TestTheCeilingLiftsBeforeBBRMeetsIt(t *testing.T) {
+	for _, c := range []struct {
+		socket Socket
+		flight int32 // segments, of a pipe of 16
+		queue  time.Duration
+		want   law
+	}{
+		{RateBased, 21, 0, cruiseLaw},
+		{RateBased, 17, 0, cubicLaw},
+		{RateBased, 21, lineRTT / 4, cubicLaw},
+		{LossBased, 21, 0, cubicLaw},
+	} {
+		l, a := underCeiling(t, 30)
+		a.socket, a.pipe = c.socket, 16*segment
+		m := &l.flow.meter
+		for _, flight := range []int32{16, 16, c.flight} {
+			m.last = round{mean: m.base() + c.queue, maxFlight: flight * segment}
+			a.reviewCeiling(l.flow)
+		}
+		if a.law != c.want {
+			t.Errorf("%+v: law %d", c, a.law)
+		}
+	}
+}
+
 // The kernel's segments end at the window's edge, so the least window is never quite full.
 func TestTheLeastWindowGrows(t *testing.T) {
 	l, a := underCeiling(t, leastWindow)

@@ -9,16 +9,16 @@ import (
 
 // Hidden holes make a young flow stop and go, so a short queue is empty for part of every round that overflows it.
 func TestASearchEndsWhenItOverrunsAShortQueue(t *testing.T) {
-	w := newWorld(t, emulator.Chain(3, emulator.Link{Rate: 210e3, Delay: 170 * ms, Queue: 370 * ms}, 0))
+	w := newWorld(t, emulator.Chain(3, emulator.Link{Rate: 210e3, Delay: 170 * ms, Queue: 170 * ms}, 0))
 	p := w.connect(allOptions, endless, 0, false)
-	const held = 27 * modelMSS // by the path and its queue
+	const held = 23 // segments, by the path and its queue
 	widest := 0
 	for w.now < 15*time.Second {
 		w.run(w.now + 100*ms)
-		widest = max(widest, p.flow.board.flight)
+		widest = max(widest, p.flow.board.flight/modelMSS)
 	}
-	if widest < held || widest > 2*held {
-		t.Errorf("%d segments were in flight", widest/modelMSS)
+	if drops := w.path.Stats(0).QueueDrops; widest < held || drops > held*3/2 {
+		t.Errorf("%d segments were in flight, and %d were dropped", widest, drops)
 	}
 }
 
