@@ -42,9 +42,13 @@ const (
 	maxAttempts = 3
 	// startEvery keeps the work of setting trials up from making the others late.
 	startEvery = 40 * time.Millisecond
+	// The budget comes back within recoveryTime, or a noisy minute would leave a few long trials to hold up all the rest.
+	recoveryTime = 10 * time.Minute
 )
 
 var processors = runtime.GOMAXPROCS(0) // before packet loops raise it
+
+func fullBudget() float64 { return busyShare * float64(processors) }
 
 func (j *job) estimate() {
 	p, cost := j.point, plainCost
@@ -122,7 +126,7 @@ func (p *pool) run(parent context.Context) (err error) {
 	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err != nil {
 		return err
 	}
-	p.budget, p.descriptor = busyShare*float64(processors), int(min(limit.Cur, 1<<20))*9/10
+	p.budget, p.descriptor = fullBudget(), int(min(limit.Cur, 1<<20))*9/10
 	// Long trials go first, so that the run does not end waiting for one.
 	slices.SortStableFunc(p.pending, func(a, b *job) int { return cmp.Compare(b.expected, a.expected) })
 
@@ -138,6 +142,7 @@ func (p *pool) run(parent context.Context) (err error) {
 				cancel()
 			}
 		case <-tick.C:
+			p.passed(startEvery)
 			if j := p.next(); j != nil && ctx.Err() == nil && (machine.read() < busyShare || len(p.running) == 0) {
 				p.start(j)
 				go func() {
@@ -152,6 +157,11 @@ func (p *pool) run(parent context.Context) (err error) {
 	}
 	p.report(began)
 	return cmp.Or(err, parent.Err())
+}
+
+// passed raises the budget for the time that has gone by.
+func (p *pool) passed(elapsed time.Duration) {
+	p.budget = min(fullBudget(), p.budget+fullBudget()*elapsed.Seconds()/recoveryTime.Seconds())
 }
 
 // next returns the first pending trial that there is room for.
@@ -182,14 +192,13 @@ func (p *pool) ended(o outcome) error {
 	if o.err != nil {
 		return o.err
 	}
-	full := busyShare * float64(processors)
 	if o.record.Spoiled == "" {
-		p.budget = min(full, p.budget+j.load/20)
+		p.budget = min(fullBudget(), p.budget+j.load/20)
 		p.records = append(p.records, o.record)
 		return nil
 	}
 	if j.started.After(p.loweredAt) { // trials that ran together share one cause
-		p.budget, p.loweredAt = max(p.budget*2/3, full/16), time.Now()
+		p.budget, p.loweredAt = max(p.budget*2/3, fullBudget()/16), time.Now()
 	}
 	if j.attempts++; j.attempts == maxAttempts {
 		p.Warn(fmt.Sprintf("%v: spoiled, and left out of the averages: %s", j, o.record.Spoiled))
