@@ -123,8 +123,8 @@ func (c *cruise) steady(f *Flow) bool {
 
 // coasts reports whether a pause in the ACKs is likelier to be their loss than congestion.
 func (c *cruise) coasts(f *Flow) bool {
-	steady := c.phase == climbing || c.phase == draining && c.drain.cause != bySurge
-	return steady && c.limits.window == 0 && !c.limits.shortQueue(f)
+	uncut := c.phase == climbing || c.phase == draining && c.drain.cause != bySurge
+	return uncut && c.limits.window == 0 && !c.limits.shortQueue(f)
 }
 
 func (c *cruise) pace(f *Flow) float64 {
@@ -149,13 +149,16 @@ func (c *cruise) settled(f *Flow, now time.Duration, o outcome) {
 		}
 		c.window = max(c.window, min(grown, 2*float64(f.meter.busiest()), maxCruise))
 		if c.drain.pipe > 0 && c.window >= c.drain.pipe {
-			c.phase, c.rounds = climbing, 0 // it has won back what it had before a brief break
+			c.endSearch(c.drain.pipe) // it has won back what it had before a brief break
 		}
 	}
 	if c.phase == searching && c.rounds > 0 && o.lost {
 		c.spilled += float64(o.size)
 	}
 }
+
+// endSearch climbs from a pipe that is known without filling the queue.
+func (c *cruise) endSearch(pipe float64) { c.phase, c.rounds, c.drain.pipe = climbing, 0, pipe }
 
 // overran reports whether the search has lost more than its bursts or a link's rare loss explain.
 func (c *cruise) overran() bool { return c.spilled > c.window/5 }

@@ -80,14 +80,15 @@ func (a *adaptive) clocked() bool {
 // searches anew when the path has outgrown it.
 func (a *adaptive) reviewCeiling(f *Flow) {
 	m := &f.meter
-	window := a.cubic.window * float64(f.segment)
-	outgrown := m.last.limited && window >= 1.25*a.pipe
+	window, beyond := a.cubic.window*float64(f.segment), 1.25*a.pipe
+	outgrown := m.last.limited && window >= beyond
+	// BBR stops probing as soon as it meets the ceiling, and waits six rounds for its next try.
+	probed := a.socket == RateBased && float64(m.busiest()) >= beyond
 	if a.empty = min(a.empty+1, emptyRounds); m.last.mean-m.base() > m.noise()/2 || !outgrown && a.socket != RateBased {
 		a.empty = 0
 	}
 	switch {
-	// BBR stops probing as soon as it meets the ceiling, and waits six rounds for its next try.
-	case a.empty == emptyRounds && (outgrown || float64(m.busiest()) >= 1.25*a.pipe):
+	case a.empty == emptyRounds && (outgrown || probed):
 		a.takeCharge(f, window)
 	case a.delegating && !m.limited() && a.socket == LossBased:
 		a.law = kernelLaw

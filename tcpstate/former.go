@@ -43,12 +43,13 @@ func (o *former) regained(f *Flow, c *cruise, g *gauge) bool {
 	if o.pipe == 0 || m.rounds > o.until || m.least.value() == 0 || c.phase != searching || !o.same(f) {
 		return false
 	}
-	if g != nil && g.rate()*m.floor().Seconds() < 0.6*o.pipe {
+	if g != nil && g.pipe(f) < 0.6*o.pipe {
 		return false
 	}
 	o.until, c.window = 0, max(c.window, o.pipe)
 	if f.dest.filled {
-		c.phase, c.rounds, c.trueBase, c.drain.pipe = climbing, 0, true, o.pipe
+		c.trueBase = true
+		c.endSearch(o.pipe)
 	}
 	return true
 }

@@ -10,9 +10,7 @@ import (
 //
 // The search goes in short trains. Each crosses the slowest link in one piece, which spaces its ACKs.
 type gauge struct {
-	last       sent // the last timed segment
-	answeredAt time.Duration
-
+	spacer   spacer
 	spacings [32]float32 // seconds a byte, sorted
 	count    int
 }
@@ -25,12 +23,11 @@ const (
 
 // sample takes a timed ACK.
 func (g *gauge) sample(now time.Duration, p progress) {
-	if g.answeredAt != 0 && p.newest.at == g.last.at && g.count < len(g.spacings) {
-		g.spacings[g.count] = float32((now - g.answeredAt).Seconds() / float64(p.newest.offset-g.last.offset))
+	if gap, ok := g.spacer.next(now, p.newest); ok && gap.sent == 0 && g.count < len(g.spacings) {
+		g.spacings[g.count] = float32(gap.answered.Seconds() / float64(gap.bytes))
 		g.count++
 		slices.Sort(g.spacings[:g.count])
 	}
-	g.last, g.answeredAt = p.newest, now
 }
 
 // rate returns bytes a second, or zero while the spacings are few or jitter scatters them.
@@ -43,6 +40,9 @@ func (g *gauge) rate() float64 {
 	return 1 / float64(quartile)
 }
 
+// pipe returns the bytes that the route holds, or zero if its rate is not known.
+func (g *gauge) pipe(f *Flow) float64 { return g.rate() * f.meter.floor().Seconds() }
+
 // steer ends the search at the route's pipe. If that is too little, the climb will meet no queue and speed up.
 func (g *gauge) steer(f *Flow, c *cruise) {
 	rate := g.rate()
@@ -50,8 +50,8 @@ func (g *gauge) steer(f *Flow, c *cruise) {
 		return
 	}
 	f.dest.rate = min(f.dest.rate, rate)
-	if pipe := rate*f.meter.floor().Seconds() + float64(f.segment); c.window >= pipe {
+	if pipe := g.pipe(f) + float64(f.segment); c.window >= pipe {
 		c.window = max(pipe, float64(leastWindow*f.segment))
-		c.phase, c.rounds, c.drain.pipe = climbing, 0, pipe
+		c.endSearch(pipe)
 	}
 }

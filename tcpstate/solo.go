@@ -7,10 +7,8 @@ import "time"
 // Segments that are sent together leave the link one behind the other, whoever else uses it, so their ACKs
 // give its capacity. If that explains all the waits of the flow's segments, a larger window can win it nothing.
 type solo struct {
-	// Of the last timed segment.
-	answeredAt, sentAt time.Duration
-	offset             uint32
-	inTrain            bool
+	spacer  spacer
+	inTrain bool // the last timed segment was
 
 	train   throughput // of the segments last sent together, with a little of earlier ones
 	carried throughput // of all recent ones, over the time that they were at the link
@@ -19,17 +17,6 @@ type solo struct {
 	// need is the window that fills the link, with a short queue. The ceiling rises above it while others seem to be there.
 	need, ceiling float64
 	floor         time.Duration // the meter's would come to include that queue
-}
-
-// throughput is some bytes, and the time that they took.
-type throughput struct{ bytes, seconds float64 }
-
-func (t throughput) rate() float64 { return t.bytes / max(t.seconds, 1e-9) }
-
-// add counts more, after forgetting all but so many bytes.
-func (t *throughput) add(more throughput, kept float64) {
-	keep := min(1, kept/max(t.bytes, 1))
-	*t = throughput{t.bytes*keep + more.bytes, t.seconds*keep + more.seconds}
 }
 
 const (
@@ -45,13 +32,11 @@ const (
 
 // sample takes a timed ACK.
 func (s *solo) sample(f *Flow, now time.Duration, p progress) {
-	gap, segment := now-s.answeredAt, float64(f.segment)
-	step := throughput{float64(p.newest.offset - s.offset), gap.Seconds()}
+	gap, ok := s.spacer.next(now, p.newest)
+	step, segment := throughput{float64(gap.bytes), gap.answered.Seconds()}, float64(f.segment)
 	// A queue's drops take none of the link's time.
-	together := p.newest.at-s.sentAt < gap/8 && int(step.bytes) == p.bytes
+	together := ok && gap.sent < gap.answered/8 && int(gap.bytes) == p.bytes
 	switch {
-	case s.answeredAt == 0:
-		together = false
 	case together && s.inTrain:
 		s.train.add(step, s.train.bytes)
 	case together:
@@ -65,7 +50,7 @@ func (s *solo) sample(f *Flow, now time.Duration, p progress) {
 		step.seconds = min(step.seconds, wait.Seconds()+step.bytes/s.train.rate())
 		s.carried.add(step, max(soloSegments*segment, float64(f.board.flight)/2))
 	}
-	s.answeredAt, s.sentAt, s.offset, s.inTrain = now, p.newest.at, p.newest.offset, together
+	s.inTrain = together
 }
 
 // filled reports whether the flow has had more in flight than the path holds.
