@@ -71,6 +71,9 @@ const (
 const growthRounds = 64
 
 func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
+	if f.brief() {
+		f.dest.spares.settled(o.lost, o.doubled)
+	}
 	if o.lost && f.state == Normal {
 		a.recover = f.board.next
 		f.enter(now, Loss, reasonUnproven)
@@ -257,6 +260,9 @@ func (a *adaptive) surveyRoute(f *Flow, now time.Duration, p progress) {
 
 // watchLink takes a timed ACK.
 func (a *adaptive) watchLink(f *Flow, now time.Duration, p progress) {
+	if f.brief() {
+		f.dest.spares.sample(now, &f.meter)
+	}
 	if a.solo == nil {
 		if !f.busy() {
 			return
@@ -277,6 +283,9 @@ func (a *adaptive) watchLink(f *Flow, now time.Duration, p progress) {
 func (a *adaptive) shrink() { a.solo = nil }
 
 func (a *adaptive) overdue(f *Flow, now time.Duration) {
+	if n := f.board.sendings.Len(); f.brief() && f.tail.fruitless == 1 && n > 0 {
+		f.dest.spares.settled(true, f.board.sendings.At(n-1).doubled)
+	}
 	if f.state == Normal {
 		a.recover = f.board.next
 		f.enter(now, Loss, reasonOverdue)

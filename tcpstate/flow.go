@@ -123,7 +123,7 @@ func (f *Flow) Deadline() time.Duration {
 	case f.state == Disconnected:
 		return min(f.partition.deadline(), f.paceAt, f.partnerDeadline())
 	}
-	return min(f.board.checkAt, f.tail.at, f.gapProbeAt(), f.paceAt, f.idleAt, f.partnerDeadline())
+	return min(f.board.checkAt, f.tail.at, f.gapProbeAt(), f.spareAt(), f.paceAt, f.idleAt, f.partnerDeadline())
 }
 
 // Tick does what is due by now.
@@ -144,6 +144,8 @@ func (f *Flow) Tick(now time.Duration) {
 			f.overdue(now)
 		} else if now >= f.gapProbeAt() {
 			f.probeGap(now)
+		} else if now >= f.spareAt() {
+			f.sendSpares(now)
 		}
 		f.proceed(now)
 		f.account(now)

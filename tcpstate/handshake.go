@@ -18,6 +18,7 @@ type handshake struct {
 	latest            packet.Packet
 	firstAt, latestAt time.Duration
 	retryAt, expireAt time.Duration
+	spareAt           time.Duration // zero if no copy is to follow the latest
 	retries           int
 	plain             bool // the ECN request has been withdrawn
 	refused           bool // by a reset
@@ -44,7 +45,9 @@ const (
 	leastSegment = 48 // Linux's tcp_min_snd_mss
 )
 
-func (h *handshake) deadline() time.Duration { return min(cmp.Or(h.retryAt, Never), h.expireAt) }
+func (h *handshake) deadline() time.Duration {
+	return min(cmp.Or(h.spareAt, h.retryAt, Never), h.expireAt)
+}
 
 func (o *offer) read(s *packet.Segment, e *endpoint) {
 	*o = offer{
@@ -119,8 +122,8 @@ func (f *Flow) sendSYN(now time.Duration, s *packet.Segment) {
 	f.repeatSYN(now)
 }
 
-// repeatSYN sends the kernel's latest SYN or SYN-ACK, and plans the next retry.
-func (f *Flow) repeatSYN(now time.Duration) {
+// emitSYN sends the kernel's latest SYN or SYN-ACK.
+func (f *Flow) emitSYN(now time.Duration) {
 	h := f.opening
 	p := h.latest
 	p.Bytes = append(f.host.scratch[:0], p.Bytes...)
@@ -130,11 +133,20 @@ func (f *Flow) repeatSYN(now time.Duration) {
 		p = s.Packet
 	}
 	f.toWire(now, p)
-	h.latestAt, h.retryAt = now, 0
+}
+
+// repeatSYN also plans the next retry.
+func (f *Flow) repeatSYN(now time.Duration) {
+	h := f.opening
+	f.emitSYN(now)
+	h.latestAt, h.retryAt, h.spareAt = now, 0, 0
 	// A stranger's SYN may be forged, and its victim must not get extra answers.
 	if h.retries < earlyRetries && !f.dest.unreachable && (!h.passive && f.gateway == nil || f.dest.rtt != 0) {
 		rtt := cmp.Or(f.dest.rtt, unknownRTT)
 		h.retryAt = now + max(rtt+rtt/2, 10*time.Millisecond)<<(h.retries/4)
+		if spares := &f.dest.spares; spares.wanted() && h.retries < 2 {
+			h.spareAt = now + spares.delay()
+		}
 	}
 }
 
@@ -202,7 +214,7 @@ func (f *Flow) openSignal(s icmpwatch.Signal) {
 	case s.Kind != icmpwatch.Unreachable || s.Seq != h.kernel.span.Start:
 	case h.passive:
 		// The kernel may have dropped its end, and would reset a peer that a copy let connect.
-		h.retryAt = 0
+		h.retryAt, h.spareAt = 0, 0
 	default:
 		f.dest.unreachable = true
 		f.finish(Closed) // the kernel fails the connect
@@ -213,7 +225,11 @@ func (f *Flow) openTick(now time.Duration) {
 	switch h := f.opening; {
 	case now >= h.expireAt:
 		f.finish(Closed)
-	case now >= h.deadline():
+	case now < h.deadline():
+	case h.spareAt != 0:
+		h.spareAt = 0
+		f.emitSYN(now)
+	default:
 		h.retries++
 		f.repeatSYN(now)
 	}

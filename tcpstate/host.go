@@ -74,6 +74,7 @@ type Destination struct {
 	nextProbe time.Duration
 	spells    spells
 	restart   restart
+	spares    spares
 	losses    *surge // nil until there is one
 	// total is what all the flows deliver together, in bytes a second, now and at best.
 	total struct {

@@ -177,6 +177,7 @@ func TestOnlyABriefBreakKeepsHalfTheWindow(t *testing.T) {
 // A lone segment's timeout allows for a slow peer's delayed ACK, until the path has shown that it loses them.
 func TestLoneSegmentsLearnOfLoss(t *testing.T) {
 	l := newTimeline(t, Adaptive)
+	l.flow.dest.spares.resting = restSegments
 	var waits []time.Duration
 	for i := range 3 {
 		l.send(i, i+1)

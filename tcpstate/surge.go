@@ -133,6 +133,9 @@ func (r ratio) atMost(trials float32) ratio {
 
 func (r ratio) value() float64 { return float64(r.lost / max(r.all, 1)) }
 
+// after returns the value as if so many trials had first gone well.
+func (r ratio) after(successes float32) float64 { return ratio{r.lost, r.all + successes}.value() }
+
 const (
 	surgeExcess = 0.12 // the test looks for this share of the survivors being lost too
 	surgeAlarm  = 6    // log-likelihood ratio

@@ -42,7 +42,9 @@ const (
 func (f *Flow) timeout() time.Duration {
 	m := &f.meter
 	wait := m.smoothed + max(min(4*m.variation, m.smoothed), m.smoothed/4, 5*time.Millisecond)
-	if !m.sampled && !f.dest.lossy {
+	if f.dest.spares.wanted() && f.brief() {
+		wait = m.smoothed * 5 / 4 // the address is known to have little queue, and a flow's own variation starts as a guess
+	} else if !m.sampled && !f.dest.lossy {
 		// On a slow link, data takes longer than the handshake's short packets did.
 		wait += min(m.smoothed*time.Duration(min(f.board.flight, f.segment))/128, slowestSegment)
 	}

@@ -60,7 +60,7 @@ func (f *Flow) throttled() bool { return f.dest.losses != nil && f.dest.losses.t
 // offered returns the rate that the link would deliver if the policer dropped nothing.
 func (t *throttle) offered() float64 {
 	const prior = 16 // deliveries
-	return t.rate * (1 - ratio{t.link.lost, t.link.all + prior}.value())
+	return t.rate * (1 - t.link.after(prior))
 }
 
 func (t *throttle) settled(f *Flow, now time.Duration, o outcome) {

@@ -1,0 +1,92 @@
+package tcpstate
+
+import (
+	"testing"
+	"time"
+
+	"atcp/internal/packet"
+)
+
+// afterATailLoss has sent segments 0 and 1 one at a time, and needed a timeout for the second.
+func afterATailLoss(t *testing.T) *timeline {
+	l := newTimeline(t, Adaptive)
+	l.exchange(0, lineRTT)
+	l.expect("wire 0", "kernel ack 1")
+	l.send(1, 2)
+	l.wait(l.flow.Deadline() - l.now + lineRTT)
+	l.ack(0, 2)
+	l.expect("wire 1", "wire again 1", "wire again 1", "kernel ack 2")
+	return l
+}
+
+// exchange sends one segment, and reports whether it went twice before its ACK.
+func (l *timeline) exchange(number int, rtt time.Duration) (spared bool) {
+	before := l.flow.totals.Repairs
+	l.send(number, number+1)
+	l.wait(rtt)
+	l.ack(0, number+1)
+	return l.flow.totals.Repairs > before
+}
+
+func TestAShortWriteGoesTwiceAfterLoss(t *testing.T) {
+	l := afterATailLoss(t)
+	l.send(2, 5)
+	l.wait(lineRTT)
+	l.ack(0, 5)
+	l.expect("wire 2", "wire 3", "wire 4", "wire again 2", "wire again 3", "wire again 4", "kernel ack 5")
+	if l.flow.meter.latest != lineRTT {
+		t.Errorf("the copies made the RTT %v", l.flow.meter.latest)
+	}
+	l.send(5, 11)
+	l.wait(lineRTT)
+	l.expect("wire 5", "wire 6", "wire 7", "wire 8", "wire 9", "wire 10")
+}
+
+func TestASYNGoesTwiceAfterLoss(t *testing.T) {
+	l := unopened(t, Adaptive)
+	l.flow.dest = afterATailLoss(t).flow.dest
+	l.fromKernel(packet.Header{Seq: firstByte - 1, Flags: packet.SYN, Extra: synOptions}, 0)
+	l.wait(lineRTT)
+	l.expect("wire SYN ECE CWR", "wire SYN ECE CWR")
+}
+
+func TestSparesEndWithTheLoss(t *testing.T) {
+	l, spared := afterATailLoss(t), 0
+	for i := range 400 {
+		if l.exchange(2+i, lineRTT) {
+			spared++
+		}
+	}
+	if l.out = nil; spared < 200 || spared > 300 {
+		t.Errorf("%d of 400 went twice", spared)
+	}
+}
+
+func TestSparesYieldToAQueue(t *testing.T) {
+	l, spared := afterATailLoss(t), false
+	for i := range 20 {
+		spared = l.exchange(2+i, lineRTT*3/2)
+	}
+	if spared {
+		t.Error("copies still join the queue")
+	}
+	for i := range 20 {
+		spared = l.exchange(22+i, lineRTT)
+	}
+	if l.out = nil; !spared {
+		t.Error("they did not come back when it went")
+	}
+}
+
+func TestSparesThatDoNotHelpRest(t *testing.T) {
+	var s spares
+	spared := 0
+	for i := range 1000 {
+		if s.settled(i%3 == 0, s.on); s.on {
+			spared++
+		}
+	}
+	if spared == 0 || spared > 50 {
+		t.Errorf("%d of 1000 went twice, though a third were lost either way", spared)
+	}
+}
