@@ -24,7 +24,8 @@ type adaptive struct {
 	losses      uint8
 	socket      Socket
 	askedSocket bool
-	solo        *solo // nil until the flow is busy
+	drought     *drought // nil until the first loss
+	solo        *solo    // nil until the flow is busy
 }
 
 type controls struct {
@@ -127,6 +128,12 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		if o.lost && o.serial > a.shadowCut {
 			a.cutShadow(f, now)
 		}
+	}
+	if a.drought == nil && o.lost {
+		a.drought = &drought{}
+	}
+	if a.drought != nil {
+		a.drought.settled(f, o)
 	}
 	if o.lost {
 		f.surge().noteFilled(a.solo.filled(f))
@@ -280,7 +287,7 @@ func (a *adaptive) watchLink(f *Flow, now time.Duration, p progress) {
 	}
 }
 
-func (a *adaptive) shrink() { a.solo = nil }
+func (a *adaptive) shrink() { a.solo, a.drought = nil, nil }
 
 func (a *adaptive) overdue(f *Flow, now time.Duration) {
 	if n := f.board.sendings.Len(); f.brief() && f.tail.fruitless == 1 && n > 0 {
@@ -308,7 +315,7 @@ func (a *adaptive) waiting(f *Flow, now time.Duration) wait {
 }
 
 func (a *adaptive) reconnected(f *Flow, now time.Duration) {
-	a.delegating, a.restarting, a.recover, a.solo = false, true, f.board.una, nil
+	a.delegating, a.restarting, a.recover, a.solo, a.drought = false, true, f.board.una, nil, nil
 	searching := a.law == cruiseLaw && a.cruise.phase == searching
 	a.takeCharge(f, float64(f.dest.restart.segments()*f.maxSegment))
 	a.former.leave(f, searching)
@@ -361,6 +368,9 @@ func (a *adaptive) stance(f *Flow) stance {
 		f.surge().throttle.restrain(&s)
 	}
 	a.solo.restrain(f, &s)
+	if !a.delegating {
+		a.drought.restrain(f, &s)
+	}
 	if a.socket == RateBased && f.sack && (a.law == cubicLaw || a.law == kernelLaw && f.state != Normal) {
 		// With no backlog, a hidden hole would stall BBR and draw out its pause. Seeing one costs it nothing.
 		s.lags, s.exposure = true, shown

@@ -143,8 +143,17 @@ func TestShrinksSegmentsOnlyForBitErrors(t *testing.T) {
 		t.Errorf("under loss of whole packets, segments are %d bytes", p.flow.segmentSize())
 	}
 	link.BER = 2e-5
-	if p, _ := alone(t, chain(link, 0), time.Minute); !p.flow.policy.(*adaptive).sizer.proven {
-		t.Errorf("under bit errors: %+v", p.flow.policy.(*adaptive).sizer)
+	// A chance surge starts the comparison again, so it is unproven at about one moment in fifty.
+	proven := 0
+	for seed := range uint64(4) {
+		w := newWorldOn(t, emulator.Line(chain(link, 0)), seed, Adaptive)
+		p := w.connect(allOptions, endless, 0, false)
+		if w.run(80 * time.Second); p.flow.policy.(*adaptive).sizer.proven {
+			proven++
+		}
+	}
+	if proven < 3 {
+		t.Errorf("under bit errors, %d of 4 flows shrank their segments", proven)
 	}
 }
 

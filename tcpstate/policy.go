@@ -169,8 +169,7 @@ var invisible = stance{window: unlimited}
 
 // reduction lets a window fall once for all signals about one flight (RFC 3168 section 6.1.2).
 type reduction struct {
-	serial uint64 // the last sending before the cut
-	made   bool
+	serial uint64 // the last sending before the cut; zero if there has been none
 }
 
 // lossyCWRs is how many segments announce a cut where any one may be lost.
@@ -181,7 +180,7 @@ func (r *reduction) begin(f *Flow) bool {
 	if !r.over(f) {
 		return false
 	}
-	r.serial, r.made = f.board.serial, true
+	r.serial = f.board.serial
 	// A marked segment that the last CWR overtook would start the echo again.
 	announcing := 1 + f.board.lateness.Seconds()*f.meter.load/float64(max(f.segment, 1))
 	if f.losses.lossy {
@@ -193,7 +192,7 @@ func (r *reduction) begin(f *Flow) bool {
 
 // over reports whether the peer has answered data sent after the last cut.
 func (r *reduction) over(f *Flow) bool {
-	return !r.made || !f.ecn.Announcing() && f.board.settledThrough() > max(r.serial, f.announcedAt)
+	return r.serial == 0 || !f.ecn.Announcing() && f.board.settledThrough() > max(r.serial, f.announcedAt)
 }
 
 // recovered reports whether the window may grow again. A CWR waits for new data, which a long repair holds up.

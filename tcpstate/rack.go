@@ -23,6 +23,7 @@ type outcome struct {
 	lost    bool
 	size    int
 	index   int64
+	sentAt  time.Duration // zero if it has been acknowledged cumulatively
 	serial  uint64
 	marked  bool
 	follows bool
@@ -114,7 +115,7 @@ func (b *scoreboard) settle(now time.Duration, m *meter, patient bool) (outcome,
 			b.sendings.Pop() // overtaken by a probe or a partition: nobody knows
 			continue
 		case r.fate == delivered:
-			o.rtt = r.rtt
+			o.rtt, o.sentAt = r.rtt, r.sentAt
 		case s.serial > b.newest:
 			return o, false
 		default:
@@ -123,7 +124,7 @@ func (b *scoreboard) settle(now time.Duration, m *meter, patient bool) (outcome,
 				return o, false
 			}
 			b.lose(s.index)
-			o.lost = true
+			o.lost, o.sentAt = true, r.sentAt
 		}
 		b.sendings.Pop()
 		return o, true

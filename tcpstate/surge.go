@@ -40,6 +40,7 @@ type surge struct {
 	filled   bool    // a flow has more in flight than the path holds
 	pairs    pairs
 	throttle throttle
+	needless uint8 // droughts in a row
 }
 
 // watch is one flow's part in a surge.
@@ -76,7 +77,7 @@ func (f *Flow) surged(now time.Duration, o outcome) alarm {
 	if s.heardAt != 0 && now-s.heardAt > m.memory() {
 		*s = surge{} // the path may be another by now
 	}
-	if now-s.heardAt > silentTime+m.smoothed+segmentsTime(f, narrowPipe, s.throttle.passed) {
+	if now-s.heardAt > silentTime+m.smoothed+segmentsTime(f, narrowPipe, s.throttle.stretches.last.rate()) {
 		s.throttle = throttle{} // a policer's own silences are shorter
 	}
 	s.heardAt = now

@@ -11,32 +11,24 @@ import (
 type throttle struct {
 	rate   float64 // of sending; zero while it is off
 	booked time.Duration
-	// Rates of delivery: in the last stretch, at the last surge or cut, and at best since the cut.
-	passed, found, best float64
-	loss                float64 // of the last stretch
-	cutAt               time.Duration
-	link                ratio // segments that were sent within the policer's rate
+	// Rates of delivery: at the last surge or cut, and in the best stretch since the cut.
+	found, best float64
+	// cycle spans the stretches since the cut. One alone may have spent what the bucket had saved.
+	cycle throughput
+	cutAt time.Duration
+	link  ratio // segments that were sent within the policer's rate
+	// doubted says that the last cut was for the loss of those.
+	doubted bool
 
-	stretch stretch
-	lostAt  time.Duration // the last lost sending
-	// mixed says that losses have come out of order, as those of several flows do. That blurs a stretch's ends.
-	mixed bool
-}
-
-// stretch runs from one lost sending to another. A policer's bucket
-// is empty at both, so what got through between them gives its rate.
-type stretch struct {
-	since           time.Duration
-	delivered, lost float64 // bytes
-	run, longest    float64 // bytes lost in a row
+	stretches stretches
 }
 
 const (
 	// fewSegments a round trip are too few for a window to follow.
-	fewSegments                   = 8
-	stretchSegments, mixedStretch = 8, 32
-	// overrunLoss in one stretch is more than chance brings on a link that is worth using.
-	overrunLoss = 0.625
+	fewSegments   = 8
+	cycleSegments = 256
+	// overrunLoss in one stretch is more than chance brings on a link that is worth using. A drought holds it to dryLoss.
+	overrunLoss, dryLoss = 0.625, 0.45
 	// throttleGrowth is for each segment delivered, near the policer's rate.
 	throttleGrowth, fastestGrowth = 1.0 / 500, 1.0 / 32
 	// A cut goes to underLimit of the policer's rate. Up to withinLimit, what is lost is the link's doing.
@@ -44,14 +36,6 @@ const (
 	// The policer is met again when offering probeGain times the best rate gets under passedGain times that through.
 	probeGain, passedGain = 1.08, 1.05
 )
-
-// loss returns the share that was lost, or zero if one burst took most of that.
-func (s *stretch) loss() float64 {
-	if 2*s.longest > s.lost {
-		return 0
-	}
-	return s.lost / (s.lost + s.delivered)
-}
 
 func (t *throttle) holds() bool { return t.rate > 0 }
 
@@ -64,68 +48,66 @@ func (t *throttle) offered() float64 {
 }
 
 func (t *throttle) settled(f *Flow, now time.Duration, o outcome) {
-	s, size, sentAt := &t.stretch, float64(o.size), now-f.meter.latest
-	if o.lost {
-		sentAt = f.board.at(o.index).sentAt
-	}
+	sentAt := cmp.Or(o.sentAt, now-f.meter.latest)
 	if t.holds() && t.rate < withinLimit*t.found && sentAt > t.cutAt {
 		t.link = t.link.atMost(firstTrials)
-		if t.link.add(o.lost); t.link.lost >= 3 && t.link.value() > surgeExcess {
-			*t = throttle{} // slowing down is no help
-		}
+		t.link.add(o.lost)
 	}
 	if !o.lost {
-		s.delivered, s.run = s.delivered+size, 0
+		t.stretches.delivered(sentAt, o.size)
 		t.grow(f)
-		return
-	}
-	least := stretchSegments
-	if t.mixed, t.lostAt = t.mixed || sentAt < t.lostAt, sentAt; t.mixed {
-		least = mixedStretch
-	}
-	s.lost, s.run = s.lost+size, s.run+size
-	if s.longest = max(s.longest, s.run); s.since != 0 {
-		if s.delivered < float64(least*f.segment) || sentAt <= s.since {
-			return
-		}
-		t.passed, t.loss = s.delivered/(sentAt-s.since).Seconds(), s.loss()
+	} else if t.stretches.lost(sentAt, o.size, f.segment) {
+		t.cycle.add(t.stretches.last.throughput, float64(cycleSegments*f.segment))
 		t.review(f, now)
 	}
-	*s = stretch{since: sentAt}
 }
 
 // review takes a finished stretch. Behind a policer, sending faster has got no more through.
 func (t *throttle) review(f *Flow, now time.Duration) {
+	last, lossy := &t.stretches.last, t.link.lost >= 3 && t.link.value() > surgeExcess
 	switch {
 	case !t.holds():
-		if t.loss > overrunLoss && t.unqueued(f) {
-			t.cut(f, now, t.passed)
+		if (last.loss() > overrunLoss || last.dry && last.loss() > dryLoss) && t.unqueued(f) {
+			t.cut(f, now, last.rate())
 		}
-	case t.offered() > probeGain*t.best && t.passed < passedGain*t.best:
-		t.cut(f, now, max(t.passed, 0.97*t.best))
+	case lossy && t.doubted:
+		*t = throttle{} // slowing down is no help
+	case lossy:
+		t.cut(f, now, t.cycle.rate())
+		t.link, t.doubted = ratio{}, true
+	case t.offered() > probeGain*t.best && last.rate() < passedGain*t.best:
+		t.cut(f, now, t.revised())
+		t.doubted = false
 	default:
-		t.best = max(t.best, 0.95*t.passed) // one stretch may have been lucky
+		t.best = max(t.best, 0.95*last.rate()) // one stretch may have been lucky
 	}
 }
 
+// revised returns the policer's rate on meeting it again. A pause may have lowered the cycle's, so only loss within the rate lowers that much.
+func (t *throttle) revised() float64 { return max(t.cycle.rate(), 0.97*t.found) }
+
 // surged takes an alarm. Two with heavy loss, no queue and much the same rate are a policer's.
 func (t *throttle) surged(f *Flow, now time.Duration) {
-	same, heavy := max(t.passed, t.found) < 1.3*min(t.passed, t.found), t.loss > f.surge().base()+0.2
-	if t.holds() || same && heavy && t.unqueued(f) {
-		t.cut(f, now, t.passed)
+	last := &t.stretches.last
+	if t.holds() {
+		t.cut(f, now, t.revised())
+		return
 	}
-	t.found = t.passed
+	same, heavy := max(last.rate(), t.found) < 1.3*min(last.rate(), t.found), last.loss() > f.surge().base()+0.2
+	if t.found = last.rate(); same && heavy && t.unqueued(f) {
+		t.cut(f, now, t.found)
+	}
 }
 
 // unqueued goes by the least RTT ever, since a slow link's full queue can pass into the base.
 func (t *throttle) unqueued(f *Flow) bool {
 	m := &f.meter
-	return m.smoothed < m.quickest()*5/4+segmentsTime(f, leastWindow, t.passed)
+	return m.smoothed < m.quickest()*5/4+segmentsTime(f, leastWindow, t.stretches.last.rate())
 }
 
 // cut leaves a policer to the window if that can follow it.
 func (t *throttle) cut(f *Flow, now time.Duration, found float64) {
-	if segmentsTime(f, fewSegments, found) > f.meter.base() {
+	if t.cycle = (throughput{}); segmentsTime(f, fewSegments, found) > f.meter.base() {
 		t.rate, t.found, t.best, t.cutAt = underLimit*found, found, found, now
 	}
 }

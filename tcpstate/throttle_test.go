@@ -23,13 +23,39 @@ func TestKeepsToAPolicerOfLessThanASegmentARound(t *testing.T) {
 	}
 }
 
+func TestAFlightThatAPolicerTookIsNotSentAgainAtOnce(t *testing.T) {
+	links := chain(emulator.Link{Rate: 400e3, Delay: ms, Queue: 2 * time.Second}, 0)
+	links[0].Up.PoliceRate, links[0].Up.PoliceBurst = 50e3, 30000
+	w := newWorld(t, links)
+	w.connect(allOptions, endless, 0, false)
+	// Slow start itself loses about 30.
+	if w.run(10 * time.Second); w.path.Stats(0).Policed > 70 {
+		t.Errorf("%d were dropped", w.path.Stats(0).Policed)
+	}
+}
+
+func TestBurstsOfLossSoonStartNoDrought(t *testing.T) {
+	links := chain(emulator.Link{Rate: 2e6, Delay: 10 * ms, Queue: 200 * ms}, 0)
+	links[0].Up.Gilbert = emulator.Gilbert{Enter: 0.006, Leave: 0.125, BadLoss: 1}
+	w := newWorld(t, links)
+	a, droughts := w.connect(allOptions, endless, 0, false).flow.policy.(*adaptive), 0
+	for held := false; w.now < 90*time.Second; held = a.drought.holds() {
+		if w.run(w.now + 5*ms); a.drought.holds() && !held {
+			droughts++
+		}
+	}
+	if droughts == 0 || droughts > 3 {
+		t.Errorf("%d droughts in about 90 bursts", droughts)
+	}
+}
+
 func TestSiblingsTakeTurnsAtATightPolicer(t *testing.T) {
 	w := newWorld(t, tightlyPoliced(0))
 	w.dest = &Destination{}
 	for range 4 {
 		w.connect(allOptions, endless, 0, false)
 	}
-	if each, sum := w.goodput(2 * time.Minute); w.dropped() > 0.2 || sum < 0.44 || slices.Min(each) < sum/5 {
+	if each, sum := w.goodput(2 * time.Minute); w.dropped() > 0.1 || sum < 0.44 || slices.Min(each) < sum/5 {
 		t.Errorf("%.3f dropped, %.2f Mb/s", w.dropped(), each)
 	}
 }
