@@ -18,8 +18,6 @@ type adaptive struct {
 	recover    seq.Num
 	delegating bool
 	law        law
-	// restarting lasts until the flight that a partition took has been repaired.
-	restarting bool
 	// losses counts those of the present bout that have not turned up after all.
 	losses      uint8
 	socket      Socket
@@ -129,7 +127,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 			a.cutShadow(f, now)
 		}
 	}
-	if a.drought == nil && o.lost {
+	if a.drought == nil && o.lost && f.sack { // without it, losses are noticed in runs
 		a.drought = &drought{}
 	}
 	if a.drought != nil {
@@ -192,7 +190,6 @@ func (a *adaptive) congestion(f *Flow, now time.Duration, why Reason) {
 }
 
 func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
-	a.restarting = a.restarting && f.backlog()+f.board.repairs.Len() > 0
 	if p.reordered {
 		a.turnedUp(f)
 	}
@@ -315,7 +312,7 @@ func (a *adaptive) waiting(f *Flow, now time.Duration) wait {
 }
 
 func (a *adaptive) reconnected(f *Flow, now time.Duration) {
-	a.delegating, a.restarting, a.recover, a.solo, a.drought = false, true, f.board.una, nil, nil
+	a.delegating, a.recover, a.solo, a.drought = false, f.board.una, nil, nil
 	searching := a.law == cruiseLaw && a.cruise.phase == searching
 	a.takeCharge(f, float64(f.dest.restart.segments()*f.maxSegment))
 	a.former.leave(f, searching)
@@ -332,11 +329,6 @@ func (a *adaptive) reconnected(f *Flow, now time.Duration) {
 
 func (a *adaptive) stance(f *Flow) stance {
 	s := invisible
-	if a.socket == RateBased && !f.sack && f.dest.lossy && !a.restarting {
-		// With nothing to show it but late cumulative ACKs, BBR does better by itself.
-		s.exposure = delegated
-		return s
-	}
 	switch a.law {
 	case cubicLaw:
 		a.cubicStance(f, &s)

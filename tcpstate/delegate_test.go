@@ -65,8 +65,9 @@ func TestASlowKernelsRepairIsMadeForIt(t *testing.T) {
 
 func TestAKernelWithoutSACKKeepsItsOwnTimeout(t *testing.T) {
 	l := newTimeline(t, Adaptive)
-	l.flow.policy.(*adaptive).socket, l.flow.sack, l.flow.dest.lossy = RateBased, false, true
+	l.flow.sack, l.flow.dest.lossy = false, true
 	l.launch()
+	l.flow.policy.(*adaptive).delegating = true
 	for end := l.now + silentTime; l.flow.tail.fruitless < lateKernel; l.wait(l.flow.Deadline() - l.now) {
 		if l.flow.Deadline() > end {
 			t.Fatalf("the timer fired %d times", l.flow.tail.fruitless)

@@ -102,7 +102,11 @@ func (f *Flow) learnPeer(s *packet.Segment, advanced bool) {
 func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate bool) (n news) {
 	b := &f.board
 	if advanced {
-		b.acknowledge(now, s.Ack(), &f.meter, &n)
+		if b.blind != nil {
+			b.acknowledgeBlindly(now, s.Ack(), &f.meter, &n)
+		} else {
+			b.acknowledge(now, s.Ack(), &f.meter, &n)
+		}
 		f.mirror.trim(s.Ack())
 		f.tail.established = true
 		f.veil.lacked = seq.Max(f.veil.lacked, s.Ack())
@@ -123,10 +127,6 @@ func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate b
 		}
 	case duplicate:
 		b.guess(now, &f.meter, &n)
-	case advanced && b.outstanding() && b.at(b.first).fate == delivered:
-		// A partial ACK (RFC 6582): the guess was wrong, and some later segment arrived instead.
-		b.lose(b.first)
-		b.guess(now, &f.meter, &news{})
 	}
 	return n
 }
@@ -134,7 +134,7 @@ func (f *Flow) score(now time.Duration, s *packet.Segment, advanced, duplicate b
 // measure learns from delivered data, and reports whether that gave an RTT, and whether it ended a round.
 func (f *Flow) measure(now time.Duration, n *news) (timed, roundOver bool) {
 	m, r := &f.meter, &n.newest
-	timed = !n.ambiguous() && !n.guessed && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt &&
+	timed = !n.ambiguous() && (!n.guessed || n.credible(now, m)) && !r.probed && r.serial > f.board.newest && r.sentAt >= f.partition.endedAt &&
 		(!r.resent || !f.outrun(now, r))
 	if timed {
 		// An earlier copy may have drawn the answer, so an answer that is too quick says nothing of the floor.

@@ -123,7 +123,11 @@ func (b *scoreboard) settle(now time.Duration, m *meter, patient bool) (outcome,
 				b.checkAt = due
 				return o, false
 			}
-			b.lose(s.index)
+			if b.blind != nil && s.index != b.first {
+				b.presume(r)
+			} else {
+				b.lose(s.index)
+			}
 			o.lost, o.sentAt = true, r.sentAt
 		}
 		b.sendings.Pop()

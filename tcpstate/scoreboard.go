@@ -59,7 +59,7 @@ type scoreboard struct {
 	offset    uint32
 	sacked    int32 // records delivered beyond a hole
 	flight    int
-	guessed   int64
+	blind     *blind // nil with SACK, and until the first duplicate ACK
 	rack
 }
 
@@ -214,16 +214,6 @@ func (b *scoreboard) sack(now time.Duration, block seq.Range, m *meter, n *news)
 	}
 	for i = b.undelivered(i); i < b.end() && !b.at(i).End.After(block.End); i = b.undelivered(i) {
 		b.deliver(now, b.at(i), m, n)
-	}
-}
-
-// guess takes a duplicate ACK without SACK. Some segment beyond the hole
-// arrived, and the next in line is the likeliest.
-func (b *scoreboard) guess(now time.Duration, m *meter, n *news) {
-	b.guessed = b.undelivered(max(b.guessed, b.first+1))
-	if b.guessed < b.end() && now-b.at(b.guessed).sentAt >= m.floor()/2 {
-		b.deliver(now, b.at(b.guessed), m, n)
-		n.guessed = true
 	}
 }
 

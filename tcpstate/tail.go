@@ -162,7 +162,9 @@ func (f *Flow) standIn(now time.Duration) {
 // the last ones sent, so that an answer for either copy proves earlier losses.
 func (f *Flow) probeTail(now time.Duration) {
 	b := &f.board
-	if b.at(b.first).fate == delivered {
+	if b.at(b.first).fate == delivered && !f.sack {
+		b.lose(b.first)
+	} else if b.at(b.first).fate == delivered {
 		// The peer has thrown away what it reported (RFC 2018 section 8).
 		b.loseAll(func(r *record) bool { return r.fate == delivered })
 	}

@@ -153,7 +153,9 @@ func (f *Flow) transmit(now time.Duration) {
 	for before := f.board.serial; !f.halted(); {
 		repairing := f.owesRepair()
 		if !repairing && f.sendable() == 0 {
-			return
+			if repairing = f.sweep(now); !repairing {
+				return
+			}
 		}
 		room := f.room(now)
 		if f.follows(f.board.serial - before) {
@@ -229,10 +231,13 @@ func (f *Flow) resend(now time.Duration, index int64) {
 	}
 	f.board.sent(now, index, false)
 	f.repeat(now, whole)
-	if f.stance.doubles && f.mayDouble(whole.Len()) {
+	if f.stance.doubles && (f.sack || index == f.board.first) && f.mayDouble(whole.Len()) {
 		f.doubled += int64(whole.Len())
 		f.board.sendings.At(f.board.sendings.Len() - 1).doubled = true
 		f.repeat(now, whole)
+		if f.board.blind != nil {
+			f.board.blind.haunt(f.board.serial)
+		}
 	}
 }
 
