@@ -140,11 +140,12 @@ func (f *Flow) Tick(now time.Duration) {
 		f.partitionTick(now)
 	default:
 		f.settle(now)
-		if now >= f.tail.at {
+		switch {
+		case now >= f.tail.at:
 			f.overdue(now)
-		} else if now >= f.gapProbeAt() {
+		case now >= f.gapProbeAt():
 			f.probeGap(now)
-		} else if now >= f.spareAt() {
+		case now >= f.spareAt():
 			f.sendSpares(now)
 		}
 		f.proceed(now)
