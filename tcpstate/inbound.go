@@ -174,7 +174,7 @@ func (f *Flow) settle(now time.Duration) {
 		v := f.losses.settled(o, &f.meter)
 		f.dest.lossy = f.dest.lossy || v == randomLoss
 		f.policy.settled(f, now, o, v)
-		if o.lost && !f.repairing() && f.board.at(o.index).requested {
+		if o.lost && !f.repairing() && f.board.at(o.index).requested && f.board.at(o.index).fate == lost {
 			f.resend(now, o.index)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"atcp/emulator"
+	"atcp/internal/packet"
 )
 
 // TestExactDelivery drives random connections through random faults. The world
@@ -53,6 +54,11 @@ func deliverExactly(t *testing.T, seed uint64) {
 	nearSize, farSize := int(sometimes(1)*2)+r.IntN(400_000), int(sometimes(50_000))
 	p := w.connect(o, nearSize, farSize, r.IntN(3) == 0)
 	p.socket = Socket(r.IntN(2))
+	w.onWire = func(_ *packet.Segment, arriving bool) {
+		if arriving && p.shimmed() {
+			checkCounts(t, &p.flow.board)
+		}
+	}
 
 	for range r.IntN(3) {
 		w.run(w.now + time.Duration(r.IntN(1500))*ms)
@@ -74,5 +80,20 @@ func deliverExactly(t *testing.T, seed uint64) {
 	}
 	if p.flow != nil && (p.flow.Ended() != Closed || w.host.memory != 0) {
 		t.Errorf("the flow ended as %q, with %d bytes still mirrored", p.flow.Ended(), w.host.memory)
+	}
+}
+
+// checkCounts compares a scoreboard's running totals with its records.
+func checkCounts(t *testing.T, b *scoreboard) {
+	flight, sacked := 0, int32(0)
+	for i := range b.records.Len() {
+		if r := b.records.At(i); r.fate == inFlight {
+			flight += r.Len()
+		} else if r.fate == delivered {
+			sacked++
+		}
+	}
+	if flight != b.flight || sacked != b.sacked {
+		t.Fatalf("it counts %d bytes in flight and %d records delivered; the records say %d and %d", b.flight, b.sacked, flight, sacked)
 	}
 }
