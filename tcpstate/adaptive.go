@@ -108,13 +108,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && a.cruise.window < float64(initialWindow*f.segment):
 		// A restart has met no peak to judge by, and is still under what any new connection sends.
 	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
-		// The first bouts stay hidden, though the flow slows for them. Were they
-		// random after all, the kernel would need seconds to regrow its window.
-		// So does one that the shim has begun to repair: Linux would undo its
-		// recovery for those copies, and leave the other holes to its timeout.
-		// And so does one after which the kernel's cut would idle a link that nobody else uses.
-		idles := a.solo.kept(f) > cubicBeta*f.usedWindow()
-		a.delegating = f.losses.congested() && (a.delegating || !f.board.mending() && !idles)
+		a.delegating = a.delegates(f)
 		a.slowAsTCP(f, now, reasonQueueLoss, o.serial > a.reduction.serial)
 	}
 	if a.law == cruiseLaw {
@@ -145,6 +139,22 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 		f.surge().restart(&f.losses.watch, f.board.serial)
 		f.surge().passOn(now, &f.losses.watch)
 	}
+}
+
+// delegates reports whether the kernel should see a queue's loss. If not, the flow slows for it all the same.
+func (a *adaptive) delegates(f *Flow) bool {
+	switch {
+	case !f.losses.congested():
+		return false // were it random after all, the kernel would need seconds to regrow its window
+	case a.solo.fallen(f):
+		return false // the same, when the link's rate comes back
+	case a.delegating:
+		return true
+	case f.board.mending():
+		return false // Linux would undo its recovery for the shim's copies, and leave the other holes to its timeout
+	}
+	// The kernel's cut must not idle a link that nobody else uses.
+	return a.solo.kept(f) <= cubicBeta*f.usedWindow()
 }
 
 // cutShadow slows the CUBIC window that runs beside the cruise as its floor.

@@ -17,6 +17,9 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 		a.uncut.cubic, a.uncut.law, a.uncut.valid = a.cubic, was, was != cruiseLaw
 		a.pipe = f.meter.load * f.meter.base().Seconds()
 		window, segment := f.usedWindow(), float64(max(f.segment, 1))
+		if a.drought.holds() {
+			window = float64(f.meter.busiest()) // its limit is no measure of the path
+		}
 		switch {
 		case a.cubic.window == 0 && why == reasonECN && f.meter.last.mean > f.meter.base()+f.meter.noise():
 			// A slow start's overshoot would be a lead that takes CUBIC flows a minute to even out.
@@ -35,6 +38,7 @@ func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool)
 		}
 		window = max(window, kept/cubicBeta)
 		a.cubic.cut(now, window/segment)
+		a.pipe = min(a.pipe, window)
 	}
 	if why != reasonQueueLoss && fresh {
 		a.uncut.valid = false
@@ -81,7 +85,7 @@ func (a *adaptive) clocked() bool {
 func (a *adaptive) reviewCeiling(f *Flow) {
 	m := &f.meter
 	window, beyond := a.cubic.window*float64(f.segment), 1.25*a.pipe
-	outgrown := m.last.limited && window >= beyond
+	outgrown := m.last.limited && (window >= beyond || a.solo.widened())
 	// BBR stops probing as soon as it meets the ceiling, and waits six rounds for its next try.
 	probed := a.socket == RateBased && float64(m.busiest()) >= beyond
 	if a.empty = min(a.empty+1, emptyRounds); m.last.mean-m.base() > m.noise()/2 || !outgrown && a.socket != RateBased {

@@ -1,12 +1,14 @@
 package tcpstate
 
 // drought keeps a flow that has lost most of a flight from sending it all again at once. An empty policer
-// would drop that too, and a surge shows only in dozens of segments.
+// would drop that too, and a surge shows only in dozens of segments. A link that has only got slower
+// still delivers among the losses, and the flow keeps that much.
 //
 // As in RFC 6937, deliveries then earn the right to send. An unbroken series
 // earns it faster, since the loss may have been the link's burst.
 type drought struct {
 	deficit int // losses, less the deliveries since
+	passed  int // those deliveries
 
 	limit    int    // segments in flight; zero outside a drought
 	from     uint64 // the last sending before it
@@ -29,10 +31,12 @@ func (d *drought) settled(f *Flow, o outcome) {
 	s := f.surge()
 	switch {
 	case !d.holds() && !o.lost:
-		d.deficit = max(0, d.deficit-1)
+		if d.deficit, d.passed = d.deficit-1, d.passed+1; d.deficit <= 0 {
+			*d = drought{}
+		}
 	case !d.holds():
 		if d.deficit++; d.deficit >= max(leastDeficit, f.meter.busiest()/max(f.segment, 1)*3/4)<<s.needless {
-			*d = drought{limit: leastWindow, from: f.board.serial}
+			*d = drought{limit: max(leastWindow, d.passed), from: f.board.serial}
 		}
 	case o.serial <= d.from:
 	case o.lost:

@@ -13,6 +13,7 @@ type solo struct {
 	train   throughput // of the segments last sent together, with a little of earlier ones
 	carried throughput // of all recent ones, over the time that they were at the link
 	long    float64    // the rate of the last train that was long enough to outlast jitter
+	queued  float64    // the capacity when the flow last met a queue
 
 	// need is the window that fills the link, with a short queue. The ceiling rises above it while others seem to be there.
 	need, ceiling float64
@@ -49,6 +50,9 @@ func (s *solo) sample(f *Flow, now time.Duration, p progress) {
 		wait := max(0, f.meter.latest-f.meter.floor())
 		step.seconds = min(step.seconds, wait.Seconds()+step.bytes/s.train.rate())
 		s.carried.add(step, max(soloSegments*segment, float64(f.board.flight)/2))
+		if m := &f.meter; m.latest > m.base()+m.noise() {
+			s.queued = s.capacity()
+		}
 	}
 	s.inTrain = together
 }
@@ -67,6 +71,9 @@ func (s *solo) alone(f *Flow) bool {
 // rate returns what the link gives the flow when it has something to send.
 func (s *solo) rate() float64 { return min(s.carried.rate(), s.train.rate()) }
 
+// capacity allows for a train that another flow's burst has split.
+func (s *solo) capacity() float64 { return max(s.carried.rate(), s.train.rate()) }
+
 // kept returns the window that a cut should leave. With nobody to make room for, less than
 // the pipe and a delayed ACK's segments would only idle the link.
 func (s *solo) kept(f *Flow) float64 {
@@ -76,6 +83,15 @@ func (s *solo) kept(f *Flow) float64 {
 	}
 	return min(s.rate()*f.meter.floor().Seconds()+float64(leastWindow*f.segment), f.usedWindow())
 }
+
+// fallen reports whether the link is slower than it has been. Its capacity shows that for long, but only once
+// a train has measured it anew; the flow's own rate shows it at once.
+func (s *solo) fallen(f *Flow) bool {
+	return s != nil && s.train.bytes > 0 && (f.dest.total.best > 2*s.capacity() || f.dest.rate > 2.5*s.carried.rate())
+}
+
+// widened reports whether the link is much faster than when the flow last met a queue.
+func (s *solo) widened() bool { return s != nil && s.queued > 0 && s.train.rate() > 2*s.queued }
 
 // review sets the ceiling after an ACK for so many bytes.
 func (s *solo) review(f *Flow, acked int) {

@@ -17,8 +17,11 @@ type throttle struct {
 	cycle throughput
 	cutAt time.Duration
 	link  ratio // segments that were sent within the policer's rate
+	over  ratio // and above it, since the cut
 	// doubted says that the last cut was for the loss of those.
 	doubted bool
+	// proven says that sending faster has once cost losses. Until then the start may have been chance, or a fall in the link's rate.
+	proven bool
 
 	stretches stretches
 }
@@ -49,9 +52,13 @@ func (t *throttle) offered() float64 {
 
 func (t *throttle) settled(f *Flow, now time.Duration, o outcome) {
 	sentAt := cmp.Or(o.sentAt, now-f.meter.latest)
-	if t.holds() && t.rate < withinLimit*t.found && sentAt > t.cutAt {
+	switch {
+	case !t.holds() || sentAt <= t.cutAt:
+	case t.rate < withinLimit*t.found:
 		t.link = t.link.atMost(firstTrials)
 		t.link.add(o.lost)
+	default:
+		t.over.add(o.lost)
 	}
 	if !o.lost {
 		t.stretches.delivered(sentAt, o.size)
@@ -75,12 +82,19 @@ func (t *throttle) review(f *Flow, now time.Duration) {
 	case lossy:
 		t.cut(f, now, t.cycle.rate())
 		t.link, t.doubted = ratio{}, true
-	case t.offered() > probeGain*t.best && last.rate() < passedGain*t.best:
+	case t.offered() > probeGain*t.best && last.rate() < passedGain*t.best && (t.proven || t.exceeded()):
 		t.cut(f, now, t.revised())
-		t.doubted = false
+		t.doubted, t.proven = false, true
 	default:
 		t.best = max(t.best, 0.95*last.rate()) // one stretch may have been lucky
 	}
+}
+
+// exceeded reports whether sending above the policer's rate has lost more than the link's luck explains.
+func (t *throttle) exceeded() bool {
+	const deviations = 3
+	expected := float64(t.over.all) * t.link.value()
+	return float64(t.over.lost) > expected+deviations*math.Sqrt(expected)
 }
 
 // revised returns the policer's rate on meeting it again. A pause may have lowered the cycle's, so only loss within the rate lowers that much.
@@ -107,7 +121,7 @@ func (t *throttle) unqueued(f *Flow) bool {
 
 // cut leaves a policer to the window if that can follow it.
 func (t *throttle) cut(f *Flow, now time.Duration, found float64) {
-	if t.cycle = (throughput{}); segmentsTime(f, fewSegments, found) > f.meter.base() {
+	if t.cycle, t.over = (throughput{}), (ratio{}); segmentsTime(f, fewSegments, found) > f.meter.base() {
 		t.rate, t.found, t.best, t.cutAt = underLimit*found, found, found, now
 	}
 }

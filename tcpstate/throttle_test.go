@@ -86,3 +86,20 @@ func TestAThrottleThatDoesNotStopTheLossEnds(t *testing.T) {
 		t.Error("it still holds after 40 segments")
 	}
 }
+
+func TestALinksOwnLossDoesNotKeepUpAThrottle(t *testing.T) {
+	held := 0
+	for seed := range uint64(12) {
+		links := chain(emulator.Link{Rate: 1e6, Delay: 10 * ms, Queue: 200 * ms}, 0.05)
+		w := newWorldOn(t, emulator.Line(links), seed, Adaptive)
+		f := w.connect(allOptions, endless, 0, false).flow
+		w.run(5 * time.Second)
+		f.surge().throttle.cut(f, w.now, 15_000)
+		if _, mbps := w.goodput(25 * time.Second); ofBound(mbps, links) < 0.3 {
+			held++
+		}
+	}
+	if held > 1 {
+		t.Errorf("%d of 12 flows stayed slow for over 250 segments", held)
+	}
+}
