@@ -7,7 +7,7 @@ import (
 
 const emptyRounds = 3
 
-// clockedBacklog, in segments, lets ACKs clock out what BBR has paced, in the same small bursts as CUBIC's.
+// clockedBacklog, in segments, lets ACKs clock the window out in the same small bursts as plain CUBIC's.
 const clockedBacklog = 3
 
 func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
@@ -80,6 +80,15 @@ func (a *adaptive) clocked() bool {
 	return a.socket != RateBased || a.cubic.window < largeWindow
 }
 
+// needsClock reports whether the kernel's own timing would skew the share of a full queue. BBR paces, and would take
+// too much. Other kernels meet an offered window in uneven bursts, which the queue drops first, and would get too little.
+func (a *adaptive) needsClock(f *Flow) bool {
+	if a.socket == RateBased {
+		return a.clocked() && !a.delegating
+	}
+	return f.losses.congested()
+}
+
 // reviewCeiling lifts the ceiling when the kernel no longer needs it, and
 // searches anew when the path has outgrown it.
 func (a *adaptive) reviewCeiling(f *Flow) {
@@ -105,12 +114,12 @@ func (a *adaptive) cubicStance(f *Flow, s *stance) {
 	if s.window = int(min(window, maxWindow)); a.spilling {
 		s.backlog = 1 // with none, its end would go in one burst
 	}
+	dropped := f.losses.episodes > 0
+	if dropped && a.needsClock(f) {
+		s.backlog = clockedBacklog * f.segment
+	}
 	if a.delegating {
 		return
-	}
-	dropped := f.losses.episodes > 0
-	if dropped && a.clocked() && a.socket == RateBased {
-		s.backlog = clockedBacklog * f.segment
 	}
 	// A flow can look alone while its segments travel together, so only a queue's drops earn it the pace.
 	if dropped && (!a.clocked() || a.solo.alone(f)) || f.meter.stalled() {

@@ -201,17 +201,31 @@ func TestALatecomerIsCutNoDeeperThanCUBIC(t *testing.T) {
 	}
 }
 
-// A paced flow would leave a full queue's drops to the others, and take more than its share.
+// A paced flow would leave a full queue's drops to the others, and a bursty one would take most of them.
 func TestAcksClockAFlowThatSharesAQueue(t *testing.T) {
 	for _, c := range []struct {
-		socket  Socket
-		window  float64
-		paced   bool
-		backlog int
-	}{{LossBased, 20, false, 0}, {LossBased, 80, false, 0}, {RateBased, 20, false, clockedBacklog * segment}, {RateBased, 80, true, 0}} {
+		socket               Socket
+		window               float64
+		unproven, delegating bool
+		paced, clocked       bool
+	}{
+		{socket: LossBased, window: 20, clocked: true},
+		{socket: LossBased, window: 80, clocked: true},
+		{socket: LossBased, window: 20, delegating: true, clocked: true},
+		{socket: LossBased, window: 20, unproven: true},
+		{socket: RateBased, window: 20, clocked: true},
+		{socket: RateBased, window: 20, delegating: true},
+		{socket: RateBased, window: 80, paced: true},
+	} {
 		l, a := underCeiling(t, c.window)
-		a.socket = c.socket
-		if s := a.stance(l.flow); (s.rate != 0) != c.paced || s.backlog != c.backlog {
+		if a.socket, a.delegating = c.socket, c.delegating; c.unproven {
+			l.flow.losses.episodes = 1
+		}
+		backlog := 0
+		if c.clocked {
+			backlog = clockedBacklog * segment
+		}
+		if s := a.stance(l.flow); (s.rate != 0) != c.paced || s.backlog != backlog {
 			t.Errorf("%+v: a pace of %.0f, and a backlog of %d", c, s.rate, s.backlog)
 		}
 	}

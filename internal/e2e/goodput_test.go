@@ -130,9 +130,15 @@ func TestSharesAFullQueueWithCubic(t *testing.T) {
 	const length = 30 * time.Second
 	links := emulator.Chain(4, emulator.Link{Rate: 10e6, Delay: 10 * ms, Queue: 80 * ms}, 0)
 	for _, sender := range []trial.Sender{adaptive, paper} {
-		duel := trial.Trial{Testbed: testbed.Config{Hops: links}, Flows: []trial.Flow{{Sender: sender}, {Sender: plain}}, Duration: length}
+		// The flow that starts first keeps a lead for many seconds, so each is first in turn.
+		var duels []trial.Trial
+		for i := range 4 {
+			flows := []trial.Flow{{Sender: sender}, {Sender: plain}}
+			flows[i%2].Start = 5 * ms
+			duels = append(duels, trial.Trial{Testbed: testbed.Config{Hops: links}, Flows: flows, Duration: length})
+		}
 		var shares []float64
-		for _, r := range together(t, duel, duel, duel) {
+		for _, r := range together(t, duels...) {
 			ours := &r.Flows[0]
 			shares = append(shares, 100*ours.Mbps(0, length)/(ours.Mbps(0, length)+r.Flows[1].Mbps(0, length)))
 			if !slices.ContainsFunc(ours.Changes, func(c tcpstate.Transition) bool { return c.To == tcpstate.Congested }) {
@@ -140,7 +146,8 @@ func TestSharesAFullQueueWithCubic(t *testing.T) {
 			}
 		}
 		slices.Sort(shares)
-		if t.Logf("%s took %.0f%%", sender.Policy, shares); shares[1] < 30 || shares[1] > 70 {
+		median := (shares[1] + shares[2]) / 2
+		if t.Logf("%s took %.0f%%", sender.Policy, shares); median < 30 || median > 70 {
 			t.Error("want a median from 30 to 70%")
 		}
 	}
