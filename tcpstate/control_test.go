@@ -85,7 +85,7 @@ func TestHandsBackWhenLossEnds(t *testing.T) {
 		p.setHop(hop, emulator.Both(link))
 	}
 	p.run(p.now + 10*time.Second)
-	if p.flow.losses.lossy || p.flow.stance.backlog > clockedBacklog*modelMSS {
+	if p.flow.losses.lossy || p.flow.policy.(*adaptive).law == cruiseLaw || p.flow.stance.backlog > clockedBacklog*modelMSS {
 		t.Errorf("it is still in charge: %v", p.changes)
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 	"atcp/emulator"
 	"atcp/emulator/testbed"
+	"atcp/internal/figure"
 	"atcp/internal/trial"
 	"atcp/tcpstate"
 )
@@ -146,7 +147,7 @@ func TestSharesAFullQueueWithCubic(t *testing.T) {
 			}
 		}
 		slices.Sort(shares)
-		median := (shares[1] + shares[2]) / 2
+		median := figure.Quantile(shares, 0.5)
 		if t.Logf("%s took %.0f%%", sender.Policy, shares); median < 30 || median > 70 {
 			t.Error("want a median from 30 to 70%")
 		}
