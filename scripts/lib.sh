@@ -32,6 +32,9 @@ need() {
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}" >/dev/null
 }
 
+# quickly COMMAND... lets Go's tools trade memory for time. The product and its tests keep the usual collector.
+quickly() { GOGC=400 "$@"; }
+
 build() {
   command -v go >/dev/null || fail "Go is not on the PATH: install Go 1.26 or later"
   go build -o bin/ "$@" || fail "the build failed; it needs Go 1.26 or later, and this is $(go env GOVERSION)"

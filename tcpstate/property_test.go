@@ -13,7 +13,11 @@ import (
 // TestExactDelivery drives random connections through random faults. The world
 // checks each delivered byte and the first promise; this checks that all ends.
 func TestExactDelivery(t *testing.T) {
-	for seed := range uint64(seeds) {
+	count := uint64(seeds)
+	if testing.Short() {
+		count /= 4
+	}
+	for seed := range count {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) { deliverExactly(t, seed) })
 	}
 }

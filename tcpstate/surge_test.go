@@ -153,6 +153,9 @@ func TestALuckyStartOnABadLinkIsNoSurge(t *testing.T) {
 }
 
 func TestAWidePathMeetsFewFalseAlarmsARound(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too long a study for -short")
+	}
 	const round, rounds = 2000, 500
 	random, alarms := rand.New(rand.NewPCG(1, 2)), 0
 	s, w := surge{known: ratio{100, 2000}}, watch{}
