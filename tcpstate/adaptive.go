@@ -40,6 +40,9 @@ type controls struct {
 	empty uint8
 	// spilling lasts until the backlog that a cruise left has gone.
 	spilling bool
+	spared   bool // the last cut for a loss left a lone flow more than CUBIC's would
+	// swollen says that a backlog has let the kernel's window grow past any that the path would bear.
+	swollen bool
 	// uncut is what held before this bout's cut, if that was for losses alone.
 	uncut struct {
 		cubic cubic
@@ -108,7 +111,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && a.cruise.window < float64(initialWindow*f.segment):
 		// A restart has met no peak to judge by, and is still under what any new connection sends.
 	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
-		a.delegating = a.delegates(f)
+		a.delegating = a.delegates(f, o.serial > a.reduction.serial)
 		a.slowAsTCP(f, now, reasonQueueLoss, o.serial > a.reduction.serial)
 	}
 	if a.law == cruiseLaw {
@@ -142,7 +145,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 }
 
 // delegates reports whether the kernel should see a queue's loss. If not, the flow slows for it all the same.
-func (a *adaptive) delegates(f *Flow) bool {
+func (a *adaptive) delegates(f *Flow, fresh bool) bool {
 	switch {
 	case !f.losses.congested():
 		return false // were it random after all, the kernel would need seconds to regrow its window
@@ -150,11 +153,13 @@ func (a *adaptive) delegates(f *Flow) bool {
 		return false // the same, when the link's rate comes back
 	case a.delegating:
 		return true
+	case !fresh && a.brimming():
+		return false // this bout has been answered
 	case f.board.mending():
 		return false // Linux would undo its recovery for the shim's copies, and leave the other holes to its timeout
 	}
 	// The kernel's cut must not idle a link that nobody else uses.
-	return a.solo.kept(f) <= cubicBeta*f.usedWindow()
+	return a.kept(f) <= cubicBeta*f.usedWindow()
 }
 
 // cutShadow slows the CUBIC window that runs beside the cruise as its floor.
@@ -169,7 +174,7 @@ func (a *adaptive) cutShadow(f *Flow, now time.Duration) {
 
 func (a *adaptive) takeCharge(f *Flow, window float64) {
 	a.impose(f, cruiseLaw)
-	a.uncut.valid = false
+	a.uncut.valid, a.swollen = false, true
 	a.chargedAt = int32(f.meter.rounds)
 	a.cruise, a.gauge = cruise{window: window}, nil
 }
@@ -217,6 +222,7 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		}
 		if p.roundOver {
 			a.trend.note(f.dest.rate)
+			a.followFall(f, now)
 			a.reviewCeiling(f)
 		}
 	case cruiseLaw:
@@ -227,7 +233,8 @@ func (a *adaptive) acked(f *Flow, now time.Duration, p progress) {
 		a.frailty.acked(f, p)
 		a.frailty.review(f, now, &a.cruise)
 		if !f.losses.lossy && !f.throttled() && !a.frailty.holds() && a.cruise.steady(f) {
-			a.law, a.pipe, a.spilling = cubicLaw, a.cruise.drain.pipe, true
+			a.law, a.pipe, a.spilling, a.empty = cubicLaw, a.cruise.drain.pipe, true, 0
+			a.spared = a.cruise.aimed && a.wide().owned
 			if window := a.cruise.window / float64(f.segment); window > a.cubic.window {
 				a.cubic = cubic{}
 				a.cubic.cut(now, window/cubicBeta)
@@ -262,7 +269,7 @@ func (a *adaptive) surveyRoute(f *Flow, now time.Duration, p progress) {
 		a.gauge = nil
 		return
 	}
-	if a.gauge != nil {
+	if a.aimSearch(f); a.gauge != nil {
 		if a.gauge.sample(now, p); !a.frailty.holds() {
 			a.gauge.steer(f, &a.cruise)
 		}
@@ -342,6 +349,7 @@ func (a *adaptive) stance(f *Flow) stance {
 	switch a.law {
 	case cubicLaw:
 		a.cubicStance(f, &s)
+		a.keepBrimming(f, &s)
 	case cruiseLaw:
 		a.cruise.floor = a.cubic.window * float64(f.segment)
 		window := a.cruise.limit()
@@ -362,6 +370,7 @@ func (a *adaptive) stance(f *Flow) stance {
 		} else if f.surge().pairs.leaders.value() > pairLoss && !a.cruise.limits.shortQueue(f) && s.window >= pairEvery*f.segment {
 			s.bunches = inPairs
 		}
+		a.easeSearch(f, &s)
 		if a.cruise.coasts(f) {
 			s.coasts = halfAWindow
 		}

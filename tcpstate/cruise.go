@@ -18,6 +18,7 @@ type cruise struct {
 	spilled float64
 
 	trueBase bool // the last drain ended at the base RTT
+	aimed    bool // the search ends at the pipe that the link's capacity gives
 
 	drain   drain
 	limits  limits

@@ -27,7 +27,11 @@ func (c *cubic) cut(now time.Duration, window float64) {
 	if window < c.peak { // section 4.7
 		peak *= (1 + cubicBeta) / 2
 	}
-	window = max(2, window*cubicBeta)
+	c.cutTo(now, peak, max(2, window*cubicBeta))
+}
+
+// cutTo sets the window, which then grows back towards peak.
+func (c *cubic) cutTo(now time.Duration, peak, window float64) {
 	*c = cubic{window: window, peak: peak, reno: window, k: math.Cbrt(max(0, peak-window) / cubicC), lastAt: now}
 }
 

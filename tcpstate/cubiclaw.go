@@ -12,38 +12,50 @@ const clockedBacklog = 3
 
 func (a *adaptive) slowAsTCP(f *Flow, now time.Duration, why Reason, fresh bool) {
 	if fresh && a.reduction.begin(f) {
-		was := a.law
-		a.impose(f, cubicLaw)
-		a.uncut.cubic, a.uncut.law, a.uncut.valid = a.cubic, was, was != cruiseLaw
-		a.pipe = f.meter.load * f.meter.base().Seconds()
-		window, segment := f.usedWindow(), float64(max(f.segment, 1))
-		if a.drought.holds() {
-			window = float64(f.meter.busiest()) // its limit is no measure of the path
-		}
-		switch {
-		case a.cubic.window == 0 && why == reasonECN && f.meter.last.mean > f.meter.base()+f.meter.noise():
-			// A slow start's overshoot would be a lead that takes CUBIC flows a minute to even out.
-			window = min(window, 1.1*a.pipe/cubicBeta)
-		case a.cubic.window > 0 && why == reasonQueueLoss && a.socket == RateBased:
-			// BBR's own limit must not ratchet the ceiling down.
-			window = max(window, min(a.cubic.window*segment, window/cubicBeta))
-		}
-		if why == reasonQueueLoss && was == cubicLaw {
-			// Where a round takes seconds, CUBIC is far beyond what the path holds before it hears of a loss.
-			window = min(window, 1.1*a.trend.present(f.dest.rate)*max(f.meter.latest, f.meter.smoothed).Seconds()+segment)
-		}
-		kept := a.solo.kept(f)
-		if why == reasonQueueLoss {
-			kept = min(kept, 0.9*f.usedWindow()) // the queue may hold less than two segments
-		}
-		window = max(window, kept/cubicBeta)
-		a.cubic.cut(now, window/segment)
-		a.pipe = min(a.pipe, window)
+		a.cutCubic(f, now, why)
 	}
 	if why != reasonQueueLoss && fresh {
 		a.uncut.valid = false
 	}
 	a.enterCongested(f, now, why)
+}
+
+func (a *adaptive) cutCubic(f *Flow, now time.Duration, why Reason) {
+	was := a.law
+	a.impose(f, cubicLaw)
+	a.uncut.cubic, a.uncut.law, a.uncut.valid = a.cubic, was, was != cruiseLaw
+	a.pipe, a.empty = f.meter.load*f.meter.base().Seconds(), 0
+	window, kept, segment := a.congestedWindow(f, why), a.solo.kept(f), float64(max(f.segment, 1))
+	if why == reasonQueueLoss {
+		if kept = a.kept(f); was == cubicLaw {
+			// Where a round takes seconds, CUBIC is far beyond what the path holds before it hears of a loss.
+			window = min(window, 1.1*a.trend.present(f.dest.rate)*max(f.meter.latest, f.meter.smoothed).Seconds()+segment)
+		}
+	}
+	if a.spared = why == reasonQueueLoss && kept > cubicBeta*window && a.wide().owned; a.spared {
+		a.swollen = true
+		a.cubic.cutTo(now, max(window, kept/lossCut)/segment, kept/segment)
+	} else {
+		a.cubic.cut(now, max(window, kept/cubicBeta)/segment)
+	}
+	a.pipe = min(a.pipe, max(window, kept/cubicBeta))
+}
+
+// congestedWindow returns the window that a cut starts from.
+func (a *adaptive) congestedWindow(f *Flow, why Reason) float64 {
+	window := f.usedWindow()
+	if a.drought.holds() {
+		window = float64(f.meter.busiest()) // its limit is no measure of the path
+	}
+	switch {
+	case a.cubic.window == 0 && why == reasonECN && f.meter.last.mean > f.meter.base()+f.meter.noise():
+		// A slow start's overshoot would be a lead that takes CUBIC flows a minute to even out.
+		return min(window, 1.1*a.pipe/cubicBeta)
+	case a.cubic.window > 0 && why == reasonQueueLoss && a.socket == RateBased:
+		// BBR's own limit must not ratchet the ceiling down.
+		return max(window, min(a.cubic.window*float64(max(f.segment, 1)), window/cubicBeta))
+	}
+	return window
 }
 
 // turnedUp takes a loss back, and with the last of them the cut (RFC 9438 section 4.9).
@@ -94,16 +106,20 @@ func (a *adaptive) needsClock(f *Flow) bool {
 func (a *adaptive) reviewCeiling(f *Flow) {
 	m := &f.meter
 	window, beyond := a.cubic.window*float64(f.segment), 1.25*a.pipe
-	outgrown := m.last.limited && (window >= beyond || a.solo.widened())
+	outgrown := m.last.limited && (window >= beyond || a.solo.widened() || a.misfits(f, window))
 	// BBR stops probing as soon as it meets the ceiling, and waits six rounds for its next try.
 	probed := a.socket == RateBased && float64(m.busiest()) >= beyond
-	if a.empty = min(a.empty+1, emptyRounds); m.last.mean-m.base() > m.noise()/2 || !outgrown && a.socket != RateBased {
+	queue := m.last.mean - m.base()
+	if a.underfills(f, window) {
+		queue = m.last.least - m.base() // the rest is its own bursts
+	}
+	if a.empty = min(a.empty+1, emptyRounds); queue > m.noise()/2 || !outgrown && a.socket != RateBased {
 		a.empty = 0
 	}
 	switch {
 	case a.empty == emptyRounds && (outgrown || probed):
 		a.takeCharge(f, window)
-	case a.delegating && !m.limited() && a.socket == LossBased:
+	case a.delegating && !m.limited() && a.socket == LossBased && !a.swollen:
 		a.law = kernelLaw
 	}
 }
@@ -122,7 +138,7 @@ func (a *adaptive) cubicStance(f *Flow, s *stance) {
 		return
 	}
 	// A flow can look alone while its segments travel together, so only a queue's drops earn it the pace.
-	if dropped && (!a.clocked() || a.solo.alone(f)) || f.meter.stalled() {
+	if dropped && (!a.clocked() || a.solo.alone(f)) || f.meter.stalled() || a.spilling {
 		// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
 		// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
 		s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())

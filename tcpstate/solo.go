@@ -14,6 +14,7 @@ type solo struct {
 	carried throughput // of all recent ones, over the time that they were at the link
 	long    float64    // the rate of the last train that was long enough to outlast jitter
 	queued  float64    // the capacity when the flow last met a queue
+	survey  survey
 
 	// need is the window that fills the link, with a short queue. The ceiling rises above it while others seem to be there.
 	need, ceiling float64
@@ -37,6 +38,9 @@ func (s *solo) sample(f *Flow, now time.Duration, p progress) {
 	step, segment := throughput{float64(gap.bytes), gap.answered.Seconds()}, float64(f.segment)
 	// A queue's drops take none of the link's time.
 	together := ok && gap.sent < gap.answered/8 && int(gap.bytes) == p.bytes
+	if s.survey.sample(f, step, together); p.roundOver {
+		s.survey.review(f)
+	}
 	switch {
 	case together && s.inTrain:
 		s.train.add(step, s.train.bytes)
