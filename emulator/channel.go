@@ -89,8 +89,14 @@ func (n *Network) backOff(now time.Duration, at int32) {
 		s.random = newRandom(n.seed, -1-int(at))
 	}
 	slots := s.random.IntN(leastSlots << min(s.attempts, mostDoubling))
-	s.activity, s.turnAt = contending, max(now, s.heardUntil)+time.Duration(slots)*n.channel.Slot
+	s.activity, s.turnAt = contending, s.heardUntil+wholeSlots(now-s.heardUntil, n.channel.Slot)+time.Duration(slots)*n.channel.Slot
 	n.events.Push(s.turnAt, event{kind: turn, index: at})
+}
+
+// wholeSlots rounds a wait up. Slots count from the end of the last frame heard, so that neighbours
+// agree on them; with a clock each, they would collide twice as often.
+func wholeSlots(wait, slot time.Duration) time.Duration {
+	return (max(0, wait) + slot - 1) / slot * slot
 }
 
 func (n *Network) takeTurn(now time.Duration, at int32) {
@@ -123,7 +129,7 @@ func (s *station) hear(now, end time.Duration, distance float64, slot time.Durat
 		s.sender.spoiled = true
 	}
 	if s.activity == contending && s.turnAt >= now+slot {
-		s.turnAt += max(0, end-max(now, s.heardUntil))
+		s.turnAt = max(end, s.heardUntil) + wholeSlots(s.turnAt-max(now, s.heardUntil), slot)
 	}
 	s.heardUntil = max(s.heardUntil, end)
 }

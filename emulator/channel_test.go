@@ -43,6 +43,20 @@ func TestWhoSharesTheChannel(t *testing.T) {
 	}
 }
 
+func TestNeighboursCountTheSameSlots(t *testing.T) {
+	const tries = 4000
+	m := newMesh(t, standing(0, 200, 100, 300), 1)
+	for i := range time.Duration(tries) {
+		for _, sender := range []int{0, 2} {
+			m.Advance(i*50*ms + time.Duration(sender)*7*time.Microsecond)
+			m.stream(m.now+1, 1, [2]int{sender, sender + 1})
+		}
+	}
+	if collided := float64(m.Stats(0).Collisions) / tries; math.Abs(collided-1.0/leastSlots) > 0.01 {
+		t.Errorf("%.3f of the frames that came within a slot of another collided, want one in %d", collided, leastSlots)
+	}
+}
+
 func TestRunningOutOfAttemptsBreaksTheLink(t *testing.T) {
 	topology := Line(Chain(2, Link{Rate: 2e6}, 0))
 	topology.Channel, topology.Routing = new(DefaultChannel(nil)), &Routing{Notice: time.Minute, Search: time.Second}
