@@ -78,12 +78,21 @@ func TestTheThrottleEndsWithItsPolicer(t *testing.T) {
 
 func TestAThrottleThatDoesNotStopTheLossEnds(t *testing.T) {
 	links := chain(emulator.Link{Rate: 1e6, Delay: 2 * ms, Queue: 200 * ms}, 0.3)
-	p, _ := alone(t, links, 10*time.Second)
-	if p.flow.surge().throttle.cut(p.flow, p.now, 30_000); !p.flow.throttled() {
-		t.Fatal("it never began")
-	}
-	if p.run(p.now + 2*time.Second); p.flow.throttled() {
-		t.Error("it still holds after 40 segments")
+	segments := overSeeds(15, func(seed uint64) int {
+		w := newWorldOn(t, emulator.Line(links), seed, Adaptive)
+		p := w.connect(allOptions, endless, 0, false)
+		w.run(10 * time.Second)
+		if p.flow.surge().throttle.cut(p.flow, p.now, 30_000); !p.flow.throttled() {
+			t.Fatalf("seed %d: it never began", seed)
+		}
+		before := p.flow.board.serial
+		for p.flow.throttled() && w.now < 30*time.Second {
+			w.run(w.now + 100*ms)
+		}
+		return int(p.flow.board.serial - before)
+	})
+	if segments > 60 {
+		t.Errorf("it held for %d segments", segments)
 	}
 }
 

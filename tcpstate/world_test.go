@@ -41,6 +41,8 @@ type world struct {
 	// onWire, if set, sees each segment that a host sends or gets, and may change it.
 	onWire func(s *packet.Segment, arriving bool)
 	sent   int // packets
+	// sending is set while a packet enters the path. An error from its own node must wait, for a flow is not re-entrant.
+	sending bool
 }
 
 // shortPackets is the most that a world carries under -short, which is for an emulated processor.
@@ -55,6 +57,7 @@ type pair struct {
 	socket    Socket
 	nodes     [2]int
 	fromNear  []packet.Packet
+	signals   []icmpwatch.Signal
 	changes   []Transition
 }
 
@@ -172,7 +175,9 @@ func (w *world) put(from emulator.Side, p packet.Packet) {
 		if w.onWire != nil {
 			w.onWire(s, false)
 		}
+		w.sending = true
 		w.path.Send(w.now, nodes[from], nodes[1-from], s.Bytes)
+		w.sending = false
 		return
 	}
 	var template packet.Template
@@ -199,8 +204,9 @@ func (w *world) deliver(_ time.Duration, _ int, b []byte) {
 	if ip := packet.IP(b); ip.Protocol() != packet.ProtoTCP {
 		if signal, ok := icmpwatch.Parse(packet.Packet{Bytes: b}); ok && signal.Flow.Local.Addr() == nearAddr {
 			if p := w.pairs[signal.Flow.Local.Port()]; p.shimmed() && p.flow.Open() { // the model goes on with its handshake
-				p.flow.Signal(w.now, signal)
-				p.pump()
+				if p.signals = append(p.signals, signal); !w.sending {
+					p.pump()
+				}
 			}
 		}
 		return
@@ -229,7 +235,14 @@ func (p *pair) shimmed() bool { return p.flow != nil && p.flow.Ended() == "" }
 // pump moves what the kernels have sent, as the daemons' loops would.
 func (p *pair) pump() {
 	p.farEnd.pump()
-	for len(p.fromNear) > 0 {
+	for len(p.fromNear)+len(p.signals) > 0 {
+		if len(p.signals) > 0 {
+			signal := p.signals[0]
+			if p.signals = p.signals[1:]; p.shimmed() {
+				p.flow.Signal(p.now, signal)
+			}
+			continue
+		}
 		pkt := p.fromNear[0]
 		switch p.fromNear = p.fromNear[1:]; {
 		case !p.shimmed():
