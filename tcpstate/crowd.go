@@ -66,12 +66,20 @@ func (c *crowd) sample(f *Flow, acked int, jostled bool) {
 	switch delayed := delayedByOthers(f, rtt); {
 	case ownQueue && !delayed && !jostled:
 		// That says nothing of others. A short one contends with its own ACKs, and a long one steadies any RTT.
-	case c.samples > quickAcks || acked > f.segment || delayed:
+	case c.samples > quickAcks && f.board.sacked == 0 || acked > f.segment || delayed:
 		c.count(1, steady)
 	case c.samples > quickAcks/3 && c.all < few:
 		// Each quick ACK contends with the flow's next segment, so it scatters with no crowd.
 		// But a crowd scatters them further, and seldom leaves so many undelayed, which counts until more is known.
 		c.count(0.5, near)
+	}
+}
+
+// restarted takes the echo that ended a break. It counts for several RTTs, since none of the flow's own frames met it.
+func (c *crowd) restarted(news echo) {
+	const weight = 8
+	if c.samples = 0; news != unclear {
+		c.count(weight, news == alike)
 	}
 }
 
@@ -83,13 +91,19 @@ func (c *crowd) count(weight float64, steady bool) {
 	}
 }
 
-// level is 0 while half the RTTs are steady, and rises to 1 when a quarter are, or nothing is known.
-func (c *crowd) level() float64 {
+// steadiness is the share of steady RTTs, and less while there are few.
+func (c *crowd) steadiness() float64 {
 	const doubt = 2 // samples
-	return min(1, max(0, 2-4*c.steady/(c.all+doubt)))
+	return c.steady / (c.all + doubt)
 }
 
+// level is 0 while half the RTTs are steady, and rises to 1 when a quarter are, or nothing is known.
+func (c *crowd) level() float64 { return min(1, max(0, 2-4*c.steadiness())) }
+
 func (c *crowd) quiet() bool { return c.level() < 0.5 }
+
+// absent reports whether there is so little sign of others that the flow may waste the channel.
+func (c *crowd) absent() bool { return c.steadiness() >= 0.7 }
 
 // likely reports whether there is a crowd, or too little is known. A flow that left the cruise then would take no more samples.
 func (c *crowd) likely() bool {

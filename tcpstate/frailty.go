@@ -56,7 +56,8 @@ func (r *frailty) broke(f *Flow, now time.Duration) {
 	if r.holds() && r.queued && f.meter.smoothed < slowRound {
 		r.leastTill = now + leastTime
 	}
-	r.before, r.oneWay, r.crowd.samples = r.window, max(0, r.oneWay-1), 0
+	r.crowd.restarted(f.dest.echoes.take())
+	r.before, r.oneWay = r.window, max(0, r.oneWay-1)
 	r.until, r.window, r.queued, r.jostled = now+frailTime, leastWindow*f.maxSegment, false, false
 }
 
@@ -72,13 +73,11 @@ func (r *frailty) acked(f *Flow, p progress) {
 
 func (r *frailty) holds() bool { return r.window > 0 }
 
+// twoRoutes reports whether the data and the ACKs may go different ways, which break and heal apart.
+func (r *frailty) twoRoutes(f *Flow) bool { return r.oneWay > 0 || f.dest.roams }
+
 // review allows two pipes. On a path with room that doubles the window each round, until the path is no longer narrow.
 func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
-	if r.holds() && r.oneWay > 0 && f.meter.busiest() > r.window+leastWindow*f.maxSegment {
-		// What coasted through a silence was not in the path at once, and would pass for a wide pipe.
-		c.keepUnder(f, float64(r.window))
-		return
-	}
 	was, pipe := r.window/f.maxSegment, pipeSegments(f)
 	delayed := r.jostled || delayedByOthers(f, f.meter.last.least)
 	// Others that take turns on the channel scatter the RTT. In a shared queue it is steady, and only a large window gets a share.
@@ -98,7 +97,7 @@ func (r *frailty) review(f *Flow, now time.Duration, c *cruise) {
 			// A smaller window measures a smaller pipe, so one dip must not start a slide.
 			r.window = max(leastWindow, int(2*pipe+0.5), min(was, int(2*pipe+1))) * f.maxSegment
 		}
-		if f.dest.mostHops == 1 {
+		if f.dest.hops == 1 {
 			// With no relay its frames cannot collide, and two segments would idle the link at each loss.
 			r.window = max(r.window, narrowPipe*f.maxSegment)
 		}
@@ -111,8 +110,10 @@ func (r *frailty) restrain(f *Flow, s *stance) {
 	if r.holds() {
 		s.window, s.frail = min(s.window, r.window), true
 		s.rate, s.bunches, s.coasts = 0, singly, noCoasting
-		if r.oneWay > 0 && r.crowd.quiet() {
-			s.coasts, s.backlog = throughSilence, max(s.backlog, f.silentBytes())
+		if r.twoRoutes(f) && r.crowd.quiet() {
+			if s.coasts, s.backlog = throughSilence, max(s.backlog, f.coastBytes()); r.crowd.absent() {
+				s.coasts = throughBreaks
+			}
 		}
 	}
 }

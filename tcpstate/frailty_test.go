@@ -7,59 +7,6 @@ import (
 	"atcp/emulator"
 )
 
-func TestOnlyALoneFlowSendsOnWithoutAcks(t *testing.T) {
-	for name, c := range map[string]struct {
-		jitter  time.Duration // stands for other flows' frames
-		oneWay  bool
-		sendsOn bool
-	}{
-		"alone":              {0, true, true},
-		"in a crowd":         {8 * ms, true, false},
-		"breaks of two ways": {0, false, false},
-	} {
-		link := radioLink
-		links := chain(link, 0)
-		links[0].Down.Delay, links[0].Down.Jitter = c.jitter, c.jitter
-		p, _ := alone(t, links, time.Second)
-		p.cut(1, emulator.Unreachable, 500*ms)
-		var sent int64
-		for range 3 {
-			p.run(p.now + 3*time.Second)
-			broken := emulator.Both(link)
-			if broken.Down.Loss = 1; !c.oneWay {
-				broken.Up.Loss = 1
-			}
-			sent = -p.flow.totals.SentBytes
-			p.setHop(1, broken)
-			p.run(p.now + 3*time.Second)
-			sent += p.flow.totals.SentBytes
-			p.setHop(1, emulator.Both(link))
-		}
-		if second := link.Rate / 8; sent > second/3 != c.sendsOn || sent > second*5/4 {
-			t.Errorf("%s: %d bytes went into a silence of 3 s", name, sent)
-		}
-	}
-}
-
-func TestCoastingDoesNotMakeAPathWide(t *testing.T) {
-	w := newSharedChain(t, 3, radioLink, emulator.Routing{}, 1)
-	p := w.connect(allOptions, endless, 0, false)
-	w.run(time.Second)
-	p.breakAndHeal(1, 2*time.Second)
-	deaf, r := emulator.Both(radioLink), &p.flow.policy.(*adaptive).frailty
-	deaf.Down.Loss = 1
-	for length := 600 * ms; length >= 400*ms; length -= 20 * ms {
-		w.run(w.now + 2*time.Second)
-		r.oneWay = oneWayBreaks
-		w.setHop(1, deaf)
-		w.run(w.now + length)
-		w.setHop(1, emulator.Both(radioLink))
-		if w.run(w.now + 300*ms); !r.holds() || r.window > narrowPipe*modelMSS {
-			t.Fatalf("after %v without ACKs, the limit is %d bytes", length, r.window)
-		}
-	}
-}
-
 func TestAStrayShortSegmentSetsNoFloor(t *testing.T) {
 	m := meter{sampled: true}
 	for i, c := range []struct {
@@ -100,5 +47,15 @@ func TestBreaksDoNotHoldBackALossyLinkWithNoRelay(t *testing.T) {
 	p.breakAndHeal(0, time.Second)
 	if _, mbps := p.goodput(10 * time.Second); ofBound(mbps, links) < 0.93 {
 		t.Errorf("%.2f of the bound", ofBound(mbps, links))
+	}
+}
+
+func TestANeighbourGetsMoreThanTheLeastWindow(t *testing.T) {
+	for hops, want := range map[uint8]int{1: narrowPipe, 2: leastWindow} {
+		f := &Flow{dest: &Destination{hops: hops, roams: true}, sender: sender{segment: modelMSS, maxSegment: modelMSS}}
+		r := frailty{until: frailTime, leastTill: leastTime}
+		if r.review(f, 0, &cruise{}); r.window != want*modelMSS {
+			t.Errorf("over %d hops the limit is %d bytes, want %d segments", hops, r.window, want)
+		}
 	}
 }

@@ -174,14 +174,14 @@ func (f *Flow) openFromWire(now time.Duration, s *packet.Segment) (done bool) {
 	case h.passive && !s.Seq().Between(h.peer.span.Start+1, f.kernel.edge()):
 	case h.passive:
 		f.peer.ack = s.Ack()
-		f.establish(now)
+		f.establish(now, s)
 		return false
 	default:
 		f.arrived(now, s)
 		h.peer.read(s, &f.peer)
 		f.kernel.ack = f.peer.seq
 		f.ecn.SawSYNACK(s)
-		f.establish(now)
+		f.establish(now, s)
 		if f.gateway != nil {
 			*f.gateway = gateway{asking: true, askedAt: now, stamp: f.peer.tsVal}
 		}
@@ -235,7 +235,7 @@ func (f *Flow) openTick(now time.Duration) {
 	}
 }
 
-func (f *Flow) establish(now time.Duration) {
+func (f *Flow) establish(now time.Duration, answer *packet.Segment) {
 	h := f.opening
 	f.opening, f.dest.unreachable = nil, false
 	f.sack = h.kernel.sack && h.peer.sack
@@ -258,6 +258,7 @@ func (f *Flow) establish(now time.Duration) {
 	rtt := min(max(now-h.latestAt, cmp.Or(f.dest.rtt, unknownRTT)), max(now-h.firstAt, time.Microsecond))
 	if h.latestAt == h.firstAt {
 		f.dest.rtt = rtt
+		f.dest.echoes.heard(rtt, hopsOf(answer))
 	}
 	f.meter.open(rtt, max(rtt, now-h.firstAt))
 	f.touch(now)

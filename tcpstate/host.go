@@ -65,7 +65,7 @@ type Destination struct {
 	tailsLost bool
 	route     uint8 // Route-control's number
 	hops      uint8 // by the TTL of the last segment from there
-	mostHops  uint8
+	roams     bool  // that has changed
 	// unreachable says that a router refused the last SYN. A program may go on trying, and early copies would multiply that.
 	unreachable bool
 	// rate is the best delivery rate seen, in bytes a second; filled says that it was the path's limit.
@@ -73,6 +73,7 @@ type Destination struct {
 	filled    bool
 	nextProbe time.Duration
 	spells    spells
+	echoes    echoes
 	restart   restart
 	spares    spares
 	losses    *surge // nil until there is one
@@ -91,6 +92,11 @@ type Destination struct {
 	seen struct {
 		at, floor, base time.Duration
 	}
+}
+
+func (d *Destination) countHops(hops int) {
+	d.roams = d.roams || d.hops != 0 && d.hops != uint8(hops)
+	d.hops = uint8(hops)
 }
 
 func (f *Flow) countDelivered(now time.Duration, bytes int) {

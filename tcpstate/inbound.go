@@ -82,8 +82,7 @@ func (f *Flow) peerSent(now time.Duration, s *packet.Segment) {
 
 func (f *Flow) learnPeer(s *packet.Segment, advanced bool) {
 	span, window := s.Span(), int(s.Window())<<f.peer.scale
-	f.dest.hops = uint8(hopsOf(s))
-	f.dest.mostHops = max(f.dest.mostHops, f.dest.hops)
+	f.dest.countHops(hopsOf(s))
 	// An older, reordered segment must not take a window back.
 	if advanced || s.Ack() == f.board.una && (window > f.peer.window || window == 0 || span.End.After(f.peer.seq)) {
 		f.peer.advertise(s.Ack(), window)
@@ -140,7 +139,7 @@ func (f *Flow) measure(now time.Duration, n *news) (timed, roundOver bool) {
 		// An earlier copy may have drawn the answer, so an answer that is too quick says nothing of the floor.
 		rtt := now - r.sentAt
 		typical := m.typical(r.Len(), f.segment) && (r.Len() >= f.segment || !f.stance.tries)
-		m.sample(now, rtt, int(r.flight), typical && (!r.resent || rtt >= m.quickest()))
+		m.sample(now, rtt, f.company(r, rtt), typical && (!r.resent || rtt >= m.quickest()))
 		m.answered(now, r.offset)
 	}
 	f.tail.measured(timed, r.probed)

@@ -185,8 +185,9 @@ func (f *Flow) takeProbeTurn(now time.Duration) time.Duration {
 func (f *Flow) partitionTick(now time.Duration) {
 	p := &f.partition
 	if f.transmit(now); now >= p.probeAt {
-		if !p.noRoute {
+		if !p.noRoute && !f.coastsOn(now) {
 			f.probePath(now)
+			f.dest.echoes.probedAt = now
 		}
 		if p.eager > 1 {
 			p.eager, p.probeAt = p.eager-1, now+max(probeInterval, f.meter.smoothed)

@@ -120,15 +120,6 @@ const (
 	delegated                 // it sees and repairs them
 )
 
-// coasting is how far a flow keeps its rate, beyond its window, while ACKs pause.
-type coasting uint8
-
-const (
-	noCoasting     coasting = iota
-	halfAWindow             // some of them may have been lost
-	throughSilence          // their route may have broken, and not the data's
-)
-
 // bunching is which segments go right behind another, whatever the pace.
 type bunching uint8
 

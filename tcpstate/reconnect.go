@@ -43,6 +43,9 @@ func (f *Flow) leavePartition(now time.Duration, why Reason, endedAt time.Durati
 func (f *Flow) resume(now time.Duration, s *packet.Segment) {
 	sentAt := max(f.board.lastSentAt(), f.partition.since)
 	answerFrom, coasted := f.answeredBy(sentAt), sentAt > f.partition.since
+	if e := &f.dest.echoes; e.probedAt > sentAt && reportsProbe(s) {
+		e.heard(now-e.probedAt, hopsOf(s))
+	}
 	if !coasted && f.policy.waiting(f, now).listens && reportsProbe(s) && s.SACK(0).End == f.board.una {
 		// One sample is a poor estimate, but better than a long one that was mostly queue.
 		answerFrom, f.meter.afresh = now, f.meter.smoothed > max(4*f.meter.floor(), maxBackoff)

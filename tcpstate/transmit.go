@@ -76,33 +76,6 @@ func (f *Flow) room(now time.Duration) int {
 	return min(room, max(f.segment, int((now+paceSlack-f.paced).Seconds()*f.stance.rate)))
 }
 
-// coast adds to a full window's room what the path has carried since the ACKs
-// paused. They may have been lost, and the link would idle until the next.
-func (f *Flow) coast(now time.Duration, room int) int {
-	const pause = 4 // segments
-	most := f.stance.window / 2
-	if f.stance.coasts == throughSilence {
-		most = f.silentBytes()
-	}
-	if -room >= most || f.meter.load == 0 {
-		return room
-	}
-	due := f.tail.quietSince + max(segmentsTime(f, pause, f.meter.load), 2*paceSlack) + time.Duration(float64(-room)/f.meter.load*1e9)
-	if now < due {
-		f.paceAt = due
-		return room
-	}
-	return 1
-}
-
-// silentBytes returns what the flow would send in the longest silence that it coasts through.
-func (f *Flow) silentBytes() int { return int(f.meter.load * silentTime.Seconds()) }
-
-// halted reports whether a partition has stopped all data.
-func (f *Flow) halted() bool {
-	return f.state == Disconnected && (f.stance.coasts != throughSilence || f.partition.reported || f.board.flight < f.stance.window)
-}
-
 // credit is how much unused sending time is kept.
 func (f *Flow) credit() time.Duration {
 	if f.stance.reported {
