@@ -87,33 +87,7 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	if a.controls != nil && (a.sizer.proven || a.cruise.limits.window == 0) {
 		a.sizer.settled(f, now, o, v == queueLoss && (a.law != cruiseLaw || a.cruise.phase != climbing))
 	}
-	switch {
-	case v == randomLoss, v == queueLoss && f.throttled(): // a throttled flow meets delayed ACKs, and no queue
-		if a.law != cruiseLaw {
-			var before cruise
-			if a.controls != nil {
-				before = a.cruise
-			}
-			a.takeCharge(f, max(f.usedWindow(), float64(initialWindow*f.maxSegment)))
-			a.cruise.resume(before)
-			a.cutShadow(f, now)
-		}
-		if f.state != Congested || a.delegating {
-			f.enter(now, Loss, reasonRandomLoss)
-		}
-		a.delegating = false
-	case v == queueLoss && a.controls == nil && f.meter.bursty() && !a.solo.filled(f):
-		// Slow start's own bursts made that queue, and pacing will show whether the link is full.
-		a.takeCharge(f, f.usedWindow())
-		a.cutShadow(f, now)
-	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty() && !a.cruise.overran() && !a.solo.filled(f):
-		// The same, once the search is under way.
-	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && a.cruise.window < float64(initialWindow*f.segment):
-		// A restart has met no peak to judge by, and is still under what any new connection sends.
-	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
-		a.delegating = a.delegates(f, o.serial > a.reduction.serial)
-		a.slowAsTCP(f, now, reasonQueueLoss, o.serial > a.reduction.serial)
-	}
+	a.answer(f, now, v, o.serial > a.reduction.serial)
 	if a.law == cruiseLaw {
 		a.cruise.settled(f, now, o)
 		if f.throttled() {
@@ -141,6 +115,37 @@ func (a *adaptive) settled(f *Flow, now time.Duration, o outcome, v verdict) {
 	case alarm == raised:
 		f.surge().restart(&f.losses.watch, f.board.serial)
 		f.surge().passOn(now, &f.losses.watch)
+	}
+}
+
+// answer acts on the verdict on a run of losses, which is fresh if it was sent after the last cut.
+func (a *adaptive) answer(f *Flow, now time.Duration, v verdict, fresh bool) {
+	switch {
+	case v == randomLoss, v == queueLoss && f.throttled(): // a throttled flow meets delayed ACKs, and no queue
+		if a.law != cruiseLaw {
+			var before cruise
+			if a.controls != nil {
+				before = a.cruise
+			}
+			a.takeCharge(f, max(f.usedWindow(), float64(initialWindow*f.maxSegment)))
+			a.cruise.resume(before)
+			a.cutShadow(f, now)
+		}
+		if f.state != Congested || a.delegating {
+			f.enter(now, Loss, reasonRandomLoss)
+		}
+		a.delegating = false
+	case v == queueLoss && a.controls == nil && f.meter.bursty() && !a.solo.filled(f):
+		// Slow start's own bursts made that queue, and pacing will show whether the link is full.
+		a.takeCharge(f, f.usedWindow())
+		a.cutShadow(f, now)
+	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && f.meter.bursty() && !a.cruise.overran() && !a.solo.filled(f):
+		// The same, once the search is under way.
+	case v == queueLoss && a.law == cruiseLaw && a.cruise.phase == searching && a.cruise.window < float64(initialWindow*f.segment):
+		// A restart has met no peak to judge by, and is still under what any new connection sends.
+	case v == queueLoss && !f.losses.lossy && (a.law != cruiseLaw || a.cruise.phase != draining):
+		a.delegating = a.delegates(f, fresh)
+		a.slowAsTCP(f, now, reasonQueueLoss, fresh)
 	}
 }
 

@@ -151,7 +151,8 @@ func (f *Flow) measure(now time.Duration, n *news) (timed, roundOver bool) {
 	if f.board.newest <= m.current.serial {
 		return timed, false
 	}
-	f.dest.rate = max(f.dest.rate*0.99, m.endRound(now, f.board.serial))
+	m.endRound(now, f.board.serial)
+	f.dest.rate = max(f.dest.rate*0.99, m.lastRate())
 	f.dest.rtt = m.smoothed
 	f.share(now)
 	f.dest.filled = f.dest.filled || m.last.limited || m.last.mean > m.base()*5/4

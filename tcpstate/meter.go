@@ -180,8 +180,7 @@ func (m *meter) answered(now time.Duration, offset uint32) {
 	}
 }
 
-// endRound closes the round and returns its delivery rate in bytes a second.
-func (m *meter) endRound(now time.Duration, serial uint64) (rate float64) {
+func (m *meter) endRound(now time.Duration, serial uint64) {
 	r := &m.current
 	r.mean = m.last.mean
 	if r.samples > 0 {
@@ -193,10 +192,13 @@ func (m *meter) endRound(now time.Duration, serial uint64) (rate float64) {
 		}
 		m.top.note(now, 32*m.smoothed, -r.mean)
 	}
-	rate = float64(r.delivered) / max(now-r.start, m.latest).Seconds()
 	m.last, m.current = *r, round{start: now, serial: serial}
 	m.rounds++
-	return rate
+}
+
+// lastRate returns the bytes a second that the round which has just ended delivered.
+func (m *meter) lastRate() float64 {
+	return float64(m.last.delivered) / max(m.current.start-m.last.start, m.latest).Seconds()
 }
 
 // busiest returns the most bytes in flight in this round and the last.

@@ -40,7 +40,7 @@ func (s *survey) sample(f *Flow, step throughput, together bool) {
 // review takes the end of a round.
 func (s *survey) review(f *Flow) {
 	m, l := &f.meter, &s.link
-	rate := float64(m.last.delivered) / max(m.current.start-m.last.start, m.latest).Seconds()
+	rate := m.lastRate()
 	l.capacity, l.delivered, s.reviewed = s.median(), rate, s.count
 	switch {
 	case l.pipe(f) < float64(widePipe*f.segment):
