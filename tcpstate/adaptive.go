@@ -355,6 +355,7 @@ func (a *adaptive) stance(f *Flow) stance {
 	case cubicLaw:
 		a.cubicStance(f, &s)
 		a.keepBrimming(f, &s)
+		a.gatherTrains(f, &s)
 	case cruiseLaw:
 		a.cruise.floor = a.cubic.window * float64(f.segment)
 		window := a.cruise.limit()
@@ -376,6 +377,7 @@ func (a *adaptive) stance(f *Flow) stance {
 			s.bunches = inPairs
 		}
 		a.easeSearch(f, &s)
+		a.gatherTrains(f, &s)
 		if a.cruise.coasts(f) {
 			s.coasts = halfAWindow
 		}

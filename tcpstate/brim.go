@@ -13,9 +13,8 @@ const (
 	lossCut = 0.9
 )
 
-// wide knows nothing under BBR, whose pace leaves too few trains.
 func (a *adaptive) wide() wideLink {
-	if a.solo == nil || a.socket == RateBased {
+	if a.solo == nil {
 		return wideLink{}
 	}
 	return a.solo.survey.link
@@ -38,7 +37,9 @@ func (a *adaptive) keepBrimming(f *Flow, s *stance) {
 	if !a.brimming() || a.delegating {
 		return
 	}
-	s.backlog = s.window * 5 / 4
+	if a.socket != RateBased { // BBR is shown its holes, and would end each probe in the backlog
+		s.backlog = s.window * 5 / 4
+	}
 	if l := a.wide(); l.owned && f.meter.stalled() {
 		s.rate = min(s.rate, brimPace*l.capacity)
 	}
@@ -90,5 +91,17 @@ func (a *adaptive) easeSearch(f *Flow, s *stance) {
 	}
 	if s.bunches = inTrains; c.aimed {
 		s.rate = min(s.rate, aimedPace*c.drain.pipe/f.meter.floor().Seconds())
+	}
+}
+
+// gatherTrains has a wide flow under BBR, whose pace leaves no trains to measure the link by, send one now and then.
+// The queue must have shown room for it.
+func (a *adaptive) gatherTrains(f *Flow, s *stance) {
+	const every = 16 // segments
+	if a.socket != RateBased || f.losses.lossy || s.bunches != singly || f.board.serial%every >= trainSegments {
+		return
+	}
+	if m := &f.meter; pipeSegments(f) >= widePipe/2 && m.peak()-m.floor() >= segmentsTime(f, trainSegments+leastWindow, m.load) {
+		s.bunches = gathered
 	}
 }

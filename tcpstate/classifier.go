@@ -59,9 +59,13 @@ func (c *classifier) settled(o outcome, m *meter) verdict {
 	if c.pending == 0 {
 		return noVerdict
 	}
-	burst := c.pending > longestRun // which slows the flow, but proves nothing
+	run, rtt := c.pending, max(before, c.before)
+	burst := run > longestRun // which slows the flow, but proves nothing
 	c.pending = 0
-	if rtt := max(before, c.before); c.full(rtt, o.size, m) {
+	if run > 1 && c.overstated(rtt, o.size, m) {
+		m.lowerPeak(rtt)
+	}
+	if c.full(rtt, o.size, m) {
 		if !burst && (c.episodes == 0 || int32(m.rounds) > c.lastQueueAt+1) {
 			if c.episodes++; c.episodes == 1 || rtt < c.overflow {
 				c.overflow = rtt
@@ -79,6 +83,14 @@ func (c *classifier) settled(o outcome, m *meter) verdict {
 	}
 	c.lossy, c.episodes, c.rounds, c.packets = true, 0, 0, 0
 	return randomLoss
+}
+
+// overstated reports whether a bout of queue loss goes on well under the peak. When a link's rate falls, what it
+// had queued takes far longer than anything will again, and that peak would make the queue's own drops look random.
+func (c *classifier) overstated(rtt time.Duration, size int, m *meter) bool {
+	queue, peak := rtt-m.floor(), m.peak()-m.floor()
+	sameBout := c.lastQueueAt > 0 && int32(m.rounds) <= c.lastQueueAt+1
+	return sameBout && !c.lossy && m.busiest() > 2*initialWindow*size && queue > max(peak/4, m.noise()) && queue <= peak*3/4
 }
 
 // full reports whether a loss beside this RTT met a full queue.

@@ -97,3 +97,23 @@ func TestALossBehindADeepQueueIsNotRandom(t *testing.T) {
 		}
 	}
 }
+
+// The backlog of a link whose rate has fallen makes a peak before congestion is proven.
+func TestRunsOfLossAfterAFallShowTheQueuesRealDepth(t *testing.T) {
+	const depth = lineRTT / 4
+	for run, want := range map[int]verdict{1: randomLoss, longestRun: queueLoss} {
+		j := newJudge()
+		j.rounds(2, 0)
+		j.rounds(1, 3*depth)
+		j.lose(3 * depth)
+		j.deliver(lineRTT + depth)
+		for range run - 1 {
+			j.settled(outcome{size: segment, lost: true}, &j.meter)
+		}
+		during := j.lose(depth)
+		j.rounds(5, depth)
+		if later := j.lose(depth); during != want || later != want {
+			t.Errorf("a run of %d: verdicts %d and %d, want %d", run, during, later, want)
+		}
+	}
+}

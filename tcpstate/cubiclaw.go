@@ -106,6 +106,11 @@ func (a *adaptive) needsClock(f *Flow) bool {
 func (a *adaptive) reviewCeiling(f *Flow) {
 	m := &f.meter
 	window, beyond := a.cubic.window*float64(f.segment), 1.25*a.pipe
+	// Far under an earlier rate, a search has much to win, and is no threat to a rival's share.
+	starved := f.dest.total.best > 3*f.dest.total.rate
+	if starved {
+		beyond = min(beyond, a.pipe+float64(leastWindow*f.segment))
+	}
 	outgrown := m.last.limited && (window >= beyond || a.solo.widened() || a.misfits(f, window))
 	// BBR stops probing as soon as it meets the ceiling, and waits six rounds for its next try.
 	probed := a.socket == RateBased && float64(m.busiest()) >= beyond
@@ -113,7 +118,7 @@ func (a *adaptive) reviewCeiling(f *Flow) {
 	if a.underfills(f, window) {
 		queue = m.last.least - m.base() // the rest is its own bursts
 	}
-	if a.empty = min(a.empty+1, emptyRounds); queue > m.noise()/2 || !outgrown && a.socket != RateBased {
+	if a.empty = min(a.empty+1, emptyRounds); queue > m.noise()/2 || !outgrown && !starved && a.socket != RateBased {
 		a.empty = 0
 	}
 	switch {

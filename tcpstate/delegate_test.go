@@ -145,6 +145,22 @@ func TestTheCeilingLiftsBeforeBBRMeetsIt(t *testing.T) {
 	}
 }
 
+func TestAFlowFarUnderItsOldRateSearchesSooner(t *testing.T) {
+	for best, want := range map[float64]law{2: cubicLaw, 5: cruiseLaw} {
+		l, a := underCeiling(t, 21)
+		a.socket, a.pipe = LossBased, 20*segment
+		l.flow.dest.total.rate, l.flow.dest.total.best = 1, best
+		for range emptyRounds {
+			l.flow.meter.last = round{mean: l.flow.meter.base(), limited: true}
+			a.reviewCeiling(l.flow)
+			a.cubic.window++
+		}
+		if a.law != want {
+			t.Errorf("at 1/%v of its best: law %d", best, a.law)
+		}
+	}
+}
+
 // The kernel's segments end at the window's edge, so the least window is never quite full.
 func TestTheLeastWindowGrows(t *testing.T) {
 	l, a := underCeiling(t, leastWindow)

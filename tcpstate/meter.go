@@ -122,6 +122,8 @@ func (m *meter) noise() time.Duration {
 // peak returns the RTT at the fullest that the queue has recently been.
 func (m *meter) peak() time.Duration { return -m.top.value() }
 
+func (m *meter) lowerPeak(rtt time.Duration) { m.top.current, m.top.previous = -rtt, 0 }
+
 // forgetPath drops what no longer holds after a change of route or of segment size.
 func (m *meter) forgetPath() {
 	m.least, m.quiet, m.top, m.unqueued, m.scattered = extreme{}, extreme{}, extreme{}, 0, false

@@ -127,6 +127,7 @@ const (
 	singly   bunching = iota
 	inPairs           // one now and then, even beyond the window
 	inTrains          // a few at a time
+	gathered          // new data waits until it makes a train
 )
 
 // stance is what a policy wants of the machinery.

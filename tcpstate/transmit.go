@@ -109,7 +109,7 @@ func (f *Flow) owesRepair() bool {
 
 // mayForward reports whether new data from the kernel can go out at once and whole.
 func (f *Flow) mayForward(now time.Duration, s *packet.Segment) bool {
-	if f.state == Disconnected || f.owesRepair() {
+	if f.state == Disconnected || f.owesRepair() || f.stance.bunches == gathered {
 		return false
 	}
 	size := len(s.Payload())
@@ -130,6 +130,9 @@ func (f *Flow) transmit(now time.Duration) {
 				return
 			}
 		}
+		if !repairing && f.board.serial == before && f.gathering(now) {
+			return
+		}
 		room := f.room(now)
 		if f.follows(f.board.serial - before) {
 			room = max(room, 1)
@@ -148,9 +151,28 @@ func (f *Flow) transmit(now time.Duration) {
 	}
 }
 
+// gathering reports whether new data should wait for the rest of its train. It waits little longer than that should take to come.
+func (f *Flow) gathering(now time.Duration) bool {
+	if f.stance.bunches != gathered || f.board.flight == 0 {
+		return false
+	}
+	waiting := f.sendable()
+	if waiting%f.segment != 0 || f.kernel.finished {
+		return false // a short segment ends what the program wrote
+	}
+	if waiting >= trainSegments*f.segment && f.board.flight+(trainSegments-1)*f.segment < f.stance.window {
+		return false
+	}
+	due := f.board.lastSentAt() + segmentsTime(f, trainSegments+leastWindow, f.meter.load)
+	if now < due {
+		f.paceAt = due
+	}
+	return now < due
+}
+
 // follows reports whether a segment should go right behind so many that have just gone.
 func (f *Flow) follows(gone uint64) bool {
-	if f.stance.bunches == inTrains {
+	if f.stance.bunches >= inTrains {
 		return gone > 0 && gone < trainSegments && f.board.flight < f.stance.window
 	}
 	return f.stance.bunches == inPairs && gone == 1 && f.board.serial%pairEvery == 0
