@@ -86,17 +86,19 @@ func (a *adaptive) busyShare() float64 {
 }
 
 // clocked reports whether ACKs should time the CUBIC window. A paced flow leaves a full queue's drops to the
-// others' bursts, and takes too much. BBR is slow to fill a large window after each cut, and needs that lead.
-func (a *adaptive) clocked() bool {
+// others' bursts, and takes too much. BBR is slow to fill a large window after each cut, and needs that lead
+// in a deep queue.
+func (a *adaptive) clocked(f *Flow) bool {
 	const largeWindow = 32 // segments
-	return a.socket != RateBased || a.cubic.window < largeWindow
+	sharesShortQueue := f.dest.rate < fullShare*a.wide().capacity && f.meter.peak() < f.meter.floor()*3/2
+	return a.socket != RateBased || a.cubic.window < largeWindow || sharesShortQueue
 }
 
 // needsClock reports whether the kernel's own timing would skew the share of a full queue. BBR paces, and would take
 // too much. Other kernels meet an offered window in uneven bursts, which the queue drops first, and would get too little.
 func (a *adaptive) needsClock(f *Flow) bool {
 	if a.socket == RateBased {
-		return a.clocked() && !a.delegating
+		return a.clocked(f) && !a.delegating
 	}
 	return f.losses.congested()
 }
@@ -143,7 +145,7 @@ func (a *adaptive) cubicStance(f *Flow, s *stance) {
 		return
 	}
 	// A flow can look alone while its segments travel together, so only a queue's drops earn it the pace.
-	if dropped && (!a.clocked() || a.solo.alone(f)) || f.meter.stalled() || a.spilling {
+	if dropped && (!a.clocked(f) || a.solo.alone(f)) || f.meter.stalled() || a.spilling {
 		// A hidden hole stalls the kernel, and the ACK that ends the stall would free a window at once.
 		// On a slow link the smoothed RTT outlasts a queue by many rounds, and must not set the limit then.
 		s.rate = window * max(paceGain/f.meter.smoothed.Seconds(), 1/f.meter.latest.Seconds())

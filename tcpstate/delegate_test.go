@@ -223,6 +223,7 @@ func TestAcksClockAFlowThatSharesAQueue(t *testing.T) {
 		socket               Socket
 		window               float64
 		unproven, delegating bool
+		shortQueue           bool
 		paced, clocked       bool
 	}{
 		{socket: LossBased, window: 20, clocked: true},
@@ -232,8 +233,15 @@ func TestAcksClockAFlowThatSharesAQueue(t *testing.T) {
 		{socket: RateBased, window: 20, clocked: true},
 		{socket: RateBased, window: 20, delegating: true},
 		{socket: RateBased, window: 80, paced: true},
+		{socket: RateBased, window: 80, shortQueue: true, clocked: true},
 	} {
 		l, a := underCeiling(t, c.window)
+		a.solo, l.flow.dest.rate = &solo{survey: survey{link: wideLink{capacity: 1e6}}}, 0.5e6
+		peak := 2 * lineRTT
+		if c.shortQueue {
+			peak = lineRTT * 5 / 4
+		}
+		l.flow.meter.top.note(l.now, time.Minute, -peak)
 		if a.socket, a.delegating = c.socket, c.delegating; c.unproven {
 			l.flow.losses.episodes = 1
 		}
