@@ -112,7 +112,7 @@ func TestDataTakesThePlaceOfProbesForAWhile(t *testing.T) {
 		during := func(length time.Duration) (sent, probes int64) {
 			before := p.flow.totals
 			p.run(p.now + length)
-			return p.flow.totals.SentBytes - before.SentBytes, int64(p.flow.totals.Probes - before.Probes)
+			return p.flow.totals.SentBytes - before.SentBytes, p.flow.totals.Probes - before.Probes
 		}
 		during(200 * ms)
 		if sent, probes := during(500 * ms); sent > 0 != c.coasts || c.coasts && probes > 0 {
