@@ -85,12 +85,17 @@ func (c *classifier) settled(o outcome, m *meter) verdict {
 	return randomLoss
 }
 
+// wideAndClean reports whether many segments of this size are in flight, on a path with no random loss.
+func (c *classifier) wideAndClean(size int, m *meter) bool {
+	return !c.lossy && m.busiest() > 2*initialWindow*size
+}
+
 // overstated reports whether a bout of queue loss goes on well under the peak. When a link's rate falls, what it
 // had queued takes far longer than anything will again, and that peak would make the queue's own drops look random.
 func (c *classifier) overstated(rtt time.Duration, size int, m *meter) bool {
 	queue, peak := rtt-m.floor(), m.peak()-m.floor()
 	sameBout := c.lastQueueAt > 0 && int32(m.rounds) <= c.lastQueueAt+1
-	return sameBout && !c.lossy && m.busiest() > 2*initialWindow*size && queue > max(peak/4, m.noise()) && queue <= peak*3/4
+	return sameBout && c.wideAndClean(size, m) && queue > max(peak/4, m.noise()) && queue <= peak*3/4
 }
 
 // full reports whether a loss beside this RTT met a full queue.
@@ -101,7 +106,7 @@ func (c *classifier) full(rtt time.Duration, size int, m *meter) bool {
 		// A fall in the link's rate leaves a peak that the queue will not reach again.
 		high = min(high, (c.overflow-floor)*7/8)
 	}
-	if !c.lossy && m.busiest() > 2*initialWindow*size {
+	if c.wideAndClean(size, m) {
 		high = min(high, floor) // with two pipes in flight a cut costs nothing, whatever the cause
 	}
 	// Where single RTTs scatter widely, the higher of two often passes the highest mean.

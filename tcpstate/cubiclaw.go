@@ -90,8 +90,11 @@ func (a *adaptive) busyShare() float64 {
 // in a deep queue.
 func (a *adaptive) clocked(f *Flow) bool {
 	const largeWindow = 32 // segments
-	sharesShortQueue := f.dest.rate < fullShare*a.wide().capacity && f.meter.peak() < f.meter.floor()*3/2
-	return a.socket != RateBased || a.cubic.window < largeWindow || sharesShortQueue
+	return a.socket != RateBased || a.cubic.window < largeWindow || a.sharesShortQueue(f)
+}
+
+func (a *adaptive) sharesShortQueue(f *Flow) bool {
+	return f.dest.rate < fullShare*a.wide().capacity && f.meter.peak() < f.meter.floor()*3/2
 }
 
 // needsClock reports whether the kernel's own timing would skew the share of a full queue. BBR paces, and would take
