@@ -22,6 +22,9 @@ type download struct {
 	watch   tun.Watch
 	tracked bool // by conntrack, at the start
 	own     bool // it has one of this host's addresses
+	// scale is that of its window. No ACK is kept back unless it is known.
+	scale      uint8
+	knowsScale bool
 }
 
 // maxDownloads bounds the processor time that polling takes.
@@ -33,10 +36,23 @@ func (s *Shim) watchDownload(now time.Duration, p *port, key packet.Key) {
 	}
 	entry, _ := s.tracker.Lookup(key)
 	d := &download{shim: s, key: key, dest: s.destination(key.Remote.Addr()), port: p, watch: tun.Polled, tracked: entry.Exists(), own: s.addresses[key.Local.Addr()]}
+	d.scale, d.knowsScale = s.windowScale(key, p, entry)
 	d.Download, d.timer.owner = s.host.NewDownload(now, &p.link, d), d
 	d.dest.users++
 	s.downloads[key] = d
 	s.timers.arm(&d.timer, d.Deadline())
+}
+
+func (s *Shim) windowScale(key packet.Key, p *port, tracked conntrack.Entry) (scale uint8, known bool) {
+	if f := s.flows[key]; f != nil && f.Open() {
+		return f.Agreement().KernelScale, true
+	}
+	if m := s.memos[key]; m != nil && m.forwarded != nil {
+		e, _ := s.diverter.Entry(key)
+		return m.forwarded.Agreement.KernelScale, !m.forwarded.inherited || m.forwarded.matches(e.Next, e.PeerNext)
+	}
+	socket, err := s.sockets.Lookup(ownKey(key, tracked), p.Index)
+	return socket.Scale, err == nil
 }
 
 func (d *download) tick(now time.Duration) {
@@ -61,12 +77,14 @@ func (d *download) tick(now time.Duration) {
 		if ok && d.Totals != (tcpstate.Totals{}) {
 			s.memo(d.key, &e).totals.Add(d.Totals)
 		}
-	case d.KeepsBack():
+	case d.Waking():
+		watch = tun.Waking
+	case d.KeepsBack() && d.knowsScale:
 		watch = tun.KeepingBack
 	}
 	if watch != d.watch {
 		d.watch = watch
-		s.diverter.SetWatch(d.key, watch)
+		s.diverter.SetWatch(d.key, watch, d.scale)
 	}
 	if watch != tun.Unwatched {
 		s.timers.arm(&d.timer, d.Deadline())

@@ -17,7 +17,9 @@ type Download struct {
 	link *Link
 	out  DownloadOutput
 
-	seen Arrivals
+	// What the last poll showed.
+	packets uint32
+	rcvNxt  seq.Num
 	// When it last heard the peer and last polled, and when its next probe is due.
 	heardAt, polledAt, probeAt time.Duration
 	gap                        time.Duration // the longest recent pause
@@ -43,7 +45,7 @@ type Arrivals struct {
 	Bytes   uint64
 	// Streaming says that the last data came in a full segment, so its sender has more.
 	Streaming bool
-	// Kept says that the last ACK left out a byte.
+	// Kept says that the last ACK left out a segment.
 	Kept bool
 	// Busy says that the connection has data of its own in flight, or that a side has finished.
 	Busy bool
@@ -67,11 +69,14 @@ func (h *Host) NewDownload(now time.Duration, link *Link, out DownloadOutput) *D
 // State is Normal or Disconnected.
 func (d *Download) State() State { return d.state }
 
-// KeepsBack reports whether ACKs should leave out their last byte. If the
+// KeepsBack reports whether ACKs should leave out their last segment. If the
 // last whole one reached the sender before an outage, a repeat would be no news.
 func (d *Download) KeepsBack() bool {
 	return !d.over && d.state == Normal && d.gap < 4*quickPoll && !d.slack.none
 }
+
+// Waking reports whether probes are unanswered, so that the kernel's idea of the sender's clock is stale.
+func (d *Download) Waking() bool { return !d.over && d.unanswered > 0 }
 
 // Deadline returns when to Poll next. It is Never once the download is over.
 func (d *Download) Deadline() time.Duration {
@@ -87,8 +92,9 @@ func (d *Download) Deadline() time.Duration {
 
 // Poll takes the present facts.
 func (d *Download) Poll(now time.Duration, a Arrivals) {
-	heard, progressed := a.Packets != d.seen.Packets, a.Bytes != d.seen.Bytes
-	d.seen, d.polledAt = a, now
+	// Bytes would not do: a bare answer to a probe is numbered after all that was lost.
+	heard, progressed := a.Packets != d.packets, a.Latest.Ack() != d.rcvNxt
+	d.packets, d.rcvNxt, d.polledAt = a.Packets, a.Latest.Ack(), now
 	d.slack.note(now, a)
 	switch quiet := now - d.heardAt; {
 	case heard:
@@ -126,7 +132,7 @@ func (d *Download) hear(now time.Duration, progressed bool) {
 	case !progressed && d.unanswered > 0 && d.answeredAt == 0:
 		d.End() // the path is whole, and the sender has only paused
 	}
-	d.heardAt, d.unanswered, d.released = now, 0, false
+	d.heardAt, d.unanswered, d.released = now, 0, d.released && !progressed
 	d.claim(0)
 }
 
@@ -149,6 +155,9 @@ func (d *Download) probe(now time.Duration, a Arrivals) {
 
 // repeat sends the kernel's last ACK again. With an old byte it is also a probe, and then echoes
 // no timestamp: the sender would take the whole outage for an RTT, and its timeout for a false one.
+//
+// It carries no SACK blocks. If they are the only news, Linux undoes its timeout (F-RTO) yet takes the
+// hole's repair to be still in flight, and restarts its timer with the outage as the RTT.
 func (d *Download) repeat(a Arrivals, oldBytes int) {
 	s := a.Latest
 	h := packet.Header{Seq: a.Next.Add(-oldBytes), Ack: s.Ack(), Flags: s.Flags() & (packet.ACK | packet.ECE | packet.AE), Window: s.Window(), Timestamps: s.HasTimestamps()}
@@ -160,9 +169,6 @@ func (d *Download) repeat(a Arrivals, oldBytes int) {
 	}
 	if h.Timestamps && oldBytes == 0 {
 		h.TSEcr = s.TSEcr()
-	}
-	for i := 0; i < min(s.SACKCount(), packet.MaxSACK) && !s.DSACK(); i++ {
-		h.SACK = append(h.SACK, s.SACK(i))
 	}
 	var template packet.Template
 	template.Learn(s)

@@ -2,7 +2,7 @@ package tcpstate
 
 import "time"
 
-// slack tells whether a download's sender can spare the segment of its window that a kept byte takes.
+// slack tells whether a download's sender can spare the segment of its congestion window that a kept ACK takes.
 // It cannot if loss keeps that window small, which shows as frequent holes and a rate below the best.
 type slack struct {
 	none      bool

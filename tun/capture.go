@@ -210,7 +210,7 @@ func (c *capture) dispatch() {
 	c.clone(Copy)
 	c.at("onward")
 	if c.dir == outbound {
-		c.keepBack()
+		c.editAck()
 	}
 	c.exit(tcxNext)
 

@@ -33,8 +33,10 @@ const (
 	Unwatched Watch = iota
 	// Polled connections have their Entry read.
 	Polled
-	// KeepingBack also takes the last byte off each new ACK in a run of full segments, so that a repeat would be news.
+	// KeepingBack also takes the last segment off each new ACK in a run of full ones, so that a repeat would be news.
 	KeepingBack
+	// Waking is Polled in a silence: an ACK that does not advance echoes no timestamp.
+	Waking
 )
 
 // Bytes is payload, with each byte counted once.
@@ -66,8 +68,10 @@ type entry struct {
 	PeerWindow uint32
 	// Of what arrives: packets, the size of a full segment, and the bytes since one was short.
 	Packets, Segment, Run uint32
+	Repeated              uint32 // the latest was not new
 	Watch                 Watch
-	Kept                  uint32 // the latest ACK lacked a byte
+	Kept                  uint32 // the latest ACK lacked a segment
+	Scale                 uint32 // of this side's window
 	_                     uint32
 	Header                [headerRoom]byte
 }
@@ -89,8 +93,10 @@ const (
 	entryPackets    = unsafe.Offsetof(entry{}.Packets)
 	entrySegment    = unsafe.Offsetof(entry{}.Segment)
 	entryRun        = unsafe.Offsetof(entry{}.Run)
+	entryRepeated   = unsafe.Offsetof(entry{}.Repeated)
 	entryWatch      = unsafe.Offsetof(entry{}.Watch)
 	entryKept       = unsafe.Offsetof(entry{}.Kept)
+	entryScale      = unsafe.Offsetof(entry{}.Scale)
 	entryHeader     = unsafe.Offsetof(entry{}.Header)
 )
 
@@ -110,7 +116,7 @@ type Entry struct {
 	PeerWindow            uint16
 	// TwoWay says that packets have been seen in both directions.
 	TwoWay, Finished, PeerFinished bool
-	// Arrivals counts packets. Streaming says that the last data came in a full segment, and Kept that its last byte has had no ACK.
+	// Arrivals counts packets. Streaming says that the last data came in a full segment, and Kept that its ACK was kept back.
 	Arrivals        uint32
 	Streaming, Kept bool
 
@@ -145,9 +151,9 @@ func (d *Diverter) SetMode(key packet.Key, mode Mode) (was Mode) {
 	return was
 }
 
-// SetWatch does nothing to a connection that has no entry.
-func (d *Diverter) SetWatch(key packet.Key, watch Watch) {
-	d.edit(key, func(e *entry) { e.Watch = watch })
+// SetWatch does nothing to a connection that has no entry. KeepingBack needs this side's window scale.
+func (d *Diverter) SetWatch(key packet.Key, watch Watch, scale uint8) {
+	d.edit(key, func(e *entry) { e.Watch, e.Scale = watch, uint32(scale) })
 }
 
 // edit may undo what a packet writes meanwhile. The next packet writes it again.

@@ -99,7 +99,7 @@ func (c *capture) trackArrival() {
 	c.add(put(entryAck+inbound.word(), asm.R1))
 	c.header(asm.R1, tcpWindow, asm.Half)
 	c.add(put(entryPeerWindow, asm.R1), get(asm.R1, entryPackets), asm.Add.Imm(asm.R1, 1), put(entryPackets, asm.R1))
-	c.add(asm.JNE.Imm(asm.R9, 0, "tracked")) // a repair says nothing of where the stream ends
+	c.add(put(entryRepeated, asm.R9), asm.JNE.Imm(asm.R9, 0, "tracked")) // a repair says nothing of where the stream ends
 	c.add(asm.JLE.Imm(asm.R8, 1, "tracked"), asm.LoadMem(asm.R3, asm.R6, skbGSOSize, asm.Word), asm.JNE.Imm(asm.R3, 0, "sized"), get(asm.R3, entrySegment))
 	c.ifFlag(packet.PSH|packet.FIN, "sized")
 	c.add(asm.Mov.Reg(asm.R3, asm.R8))
@@ -112,30 +112,4 @@ func (c *capture) trackArrival() {
 	c.add(get(asm.R1, entryWatch), asm.JNE.Imm(asm.R1, int32(Unwatched), "tracked"), get(asm.R1, entryMode), asm.JEq.Imm(asm.R1, int32(Ignored), "tracked"))
 	c.add(set(entryWatch, int64(Polled)))
 	c.clone(Sample)
-}
-
-// keepBack takes one byte off a bare ACK for all of a run of full segments. The daemon sends the whole one if no more come.
-func (c *capture) keepBack() {
-	c.header(asm.R3, tcpAck, asm.Word)
-	c.add(
-		get(asm.R2, entryAck), put(entryAck, asm.R3), set(entryKept, 0),
-		get(asm.R1, entryWatch), asm.JNE.Imm(asm.R1, int32(KeepingBack), "pass"),
-		asm.JEq.Reg(asm.R2, asm.R3, "pass"), asm.JNE.Imm(asm.R8, 0, "pass"),
-		get(asm.R1, entryRun), asm.JLT.Imm(asm.R1, bulkRun, "pass"),
-	)
-	c.header(asm.R1, tcpFlags, asm.Byte)
-	c.add(asm.JSet.Imm(asm.R1, int32(packet.SYN|packet.FIN|packet.RST), "pass"))
-	c.header(asm.R1, tcpOffset, asm.Byte)
-	c.add(asm.JGT.Imm(asm.R1, (packet.TCPLen+12)/4<<4|0xf, "pass")) // it reports a hole
-	c.checkLease(&c.program, "pass")
-	c.header(asm.R8, tcpAck, asm.Word)
-	c.add(asm.Sub.Imm32(asm.R8, 1), asm.HostTo(asm.BE, asm.R8, asm.Word), asm.StoreMem(asm.RFP, stackWord, asm.R8, asm.Word))
-	at := func(offset int32) {
-		c.add(asm.LoadMem(asm.R2, asm.RFP, stackOffset, asm.Word), asm.Add.Imm(asm.R2, c.iface.linkLen+offset))
-	}
-	at(tcpAck)
-	c.store(stackWord, 4)
-	c.add(asm.JNE.Imm(asm.R0, 0, "pass"), set(entryKept, 1))
-	at(packet.TCPChecksumOffset)
-	c.add(asm.Mov.Reg(asm.R1, asm.R6), asm.LoadMem(asm.R3, asm.RFP, stackL4+tcpAck, asm.Word), asm.Mov.Reg(asm.R4, asm.R8), asm.Mov.Imm(asm.R5, 4), asm.FnL4CsumReplace.Call())
 }
