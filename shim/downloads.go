@@ -62,7 +62,7 @@ func (d *download) tick(now time.Duration) {
 	if ok && e.TwoWay && e.Mode != tun.Ignored && e.Latest(&latest, &s.header) == nil && !latest.Signed && !latest.Multipath {
 		d.port = cmp.Or(s.portOf(e.Interface), d.port)
 		d.Poll(now, tcpstate.Arrivals{
-			Packets: e.Arrivals, Bytes: e.Bytes.Received, Streaming: e.Streaming, Kept: e.Kept,
+			Packets: e.Arrivals, Repairs: e.Repeats, Bytes: e.Bytes.Received, Streaming: e.Streaming, Kept: e.Kept,
 			Busy: e.PeerAck != e.Next || e.PeerFinished, Latest: &latest, Next: e.Next,
 		})
 	} else {

@@ -42,6 +42,7 @@ type DownloadOutput interface {
 // Arrivals is what is known of a download at one time.
 type Arrivals struct {
 	Packets uint32
+	Repairs uint32 // those of the packets that came after later data
 	Bytes   uint64
 	// Streaming says that the last data came in a full segment, so its sender has more.
 	Streaming bool
@@ -113,10 +114,8 @@ func (d *Download) Poll(now time.Duration, a Arrivals) {
 // expecting reports whether more data is owed: the last segment was full and the window is open, or there is a hole.
 func expecting(a Arrivals) bool {
 	s := a.Latest
-	return !a.Busy && s.Window() > 0 && (a.Streaming || reportsHole(s))
+	return !a.Busy && s.Window() > 0 && (a.Streaming || s.SACKCount() > 0 && !s.DSACK())
 }
-
-func reportsHole(s *packet.Segment) bool { return s.SACKCount() > 0 && !s.DSACK() }
 
 func (d *Download) hear(now time.Duration, progressed bool) {
 	if d.state == Disconnected {

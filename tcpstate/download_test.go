@@ -175,11 +175,9 @@ func TestNothingIsKeptFromASenderThatLossHoldsBack(t *testing.T) {
 		segments    uint64
 		length      time.Duration
 	}{{true, true, 10, 3 * time.Second}, {true, false, 7, 3 * time.Second}, {false, true, 7, 8 * time.Second}} {
-		h := packet.Header{Seq: firstByte, Ack: peerByte, Flags: packet.ACK, Window: offeredBytes}
 		if c.hole {
-			h.SACK = []seq.Range{{Start: peerByte + 1<<28, End: peerByte + 1<<28 + segment}}
+			r.facts.Repairs++
 		}
-		r.facts.Latest = r.build(&r.kernel, h, 0)
 		r.pass(c.length, c.segments*segment)
 		if r.download.KeepsBack() != c.keeps {
 			t.Errorf("%+v", c)

@@ -6,6 +6,7 @@ import "time"
 // It cannot if loss keeps that window small, which shows as frequent holes and a rate below the best.
 type slack struct {
 	none      bool
+	repairs   uint32
 	holeUntil uint64 // the count of bytes at which the last hole no longer counts
 	// The present period, and the best one's bytes a second.
 	since  time.Duration
@@ -21,8 +22,8 @@ const (
 )
 
 func (s *slack) note(now time.Duration, a Arrivals) {
-	if reportsHole(a.Latest) {
-		s.holeUntil = a.Bytes + rareHoles
+	if a.Repairs != s.repairs {
+		s.repairs, s.holeUntil = a.Repairs, a.Bytes+rareHoles
 	}
 	if s.before == 0 {
 		s.since, s.before = now, a.Bytes

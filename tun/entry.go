@@ -68,11 +68,10 @@ type entry struct {
 	PeerWindow uint32
 	// Of what arrives: packets, the size of a full segment, and the bytes since one was short.
 	Packets, Segment, Run uint32
-	Repeated              uint32 // the latest was not new
+	Repeats, Repeated     uint32 // how many were not new, and whether the latest was one
 	Watch                 Watch
 	Kept                  uint32 // the latest ACK lacked a segment
 	Scale                 uint32 // of this side's window
-	_                     uint32
 	Header                [headerRoom]byte
 }
 
@@ -93,6 +92,7 @@ const (
 	entryPackets    = unsafe.Offsetof(entry{}.Packets)
 	entrySegment    = unsafe.Offsetof(entry{}.Segment)
 	entryRun        = unsafe.Offsetof(entry{}.Run)
+	entryRepeats    = unsafe.Offsetof(entry{}.Repeats)
 	entryRepeated   = unsafe.Offsetof(entry{}.Repeated)
 	entryWatch      = unsafe.Offsetof(entry{}.Watch)
 	entryKept       = unsafe.Offsetof(entry{}.Kept)
@@ -116,8 +116,9 @@ type Entry struct {
 	PeerWindow            uint16
 	// TwoWay says that packets have been seen in both directions.
 	TwoWay, Finished, PeerFinished bool
-	// Arrivals counts packets. Streaming says that the last data came in a full segment, and Kept that its ACK was kept back.
-	Arrivals        uint32
+	// Arrivals counts packets, and Repeats those numbered below an earlier one.
+	Arrivals, Repeats uint32
+	// Streaming says that the last data came in a full segment, and Kept that its ACK was kept back.
 	Streaming, Kept bool
 
 	header [headerRoom]byte
@@ -128,7 +129,7 @@ func (e *entry) export() Entry {
 		Mode: e.Mode, Bytes: e.Bytes, Mark: e.Marks[outbound], Interface: int(e.Interface), CameFrom: int(e.CameFrom),
 		First: e.First, Next: e.High[outbound], PeerNext: e.High[inbound], PeerAck: e.Ack[inbound], PeerWindow: uint16(e.PeerWindow),
 		TwoWay: e.Seen[outbound]&e.Seen[inbound] != 0, Finished: e.FIN[outbound] != 0, PeerFinished: e.FIN[inbound] != 0,
-		Arrivals: e.Packets, Streaming: e.Run > 0, Kept: e.Kept != 0, header: e.Header,
+		Arrivals: e.Packets, Repeats: e.Repeats, Streaming: e.Run > 0, Kept: e.Kept != 0, header: e.Header,
 	}
 }
 

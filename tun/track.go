@@ -99,6 +99,7 @@ func (c *capture) trackArrival() {
 	c.add(put(entryAck+inbound.word(), asm.R1))
 	c.header(asm.R1, tcpWindow, asm.Half)
 	c.add(put(entryPeerWindow, asm.R1), get(asm.R1, entryPackets), asm.Add.Imm(asm.R1, 1), put(entryPackets, asm.R1))
+	c.add(get(asm.R1, entryRepeats), asm.Add.Reg(asm.R1, asm.R9), put(entryRepeats, asm.R1))
 	c.add(put(entryRepeated, asm.R9), asm.JNE.Imm(asm.R9, 0, "tracked")) // a repair says nothing of where the stream ends
 	c.add(asm.JLE.Imm(asm.R8, 1, "tracked"), asm.LoadMem(asm.R3, asm.R6, skbGSOSize, asm.Word), asm.JNE.Imm(asm.R3, 0, "sized"), get(asm.R3, entrySegment))
 	c.ifFlag(packet.PSH|packet.FIN, "sized")
