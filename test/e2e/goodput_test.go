@@ -182,3 +182,22 @@ func TestKernelTimeoutCostsNoWindow(t *testing.T) {
 		}
 	}
 }
+
+// A loss at the top of a burst is the kernel's affair, until what follows shows that no queue overflowed. By then its recovery is over.
+func TestAnEarlyLossDoesNotEndSlowStart(t *testing.T) {
+	realKernel(t, "ip", "nft")
+	for lost := 1; lost <= 5; lost++ {
+		t.Run(fmt.Sprint("segment ", lost), func(t *testing.T) {
+			r := newRig(t, true, emulator.Link{Rate: 8e6, Delay: 12 * ms, QueuePackets: 100})
+			r.start()
+			r.ip(r.host, "link set e0 gso_max_segs 1")
+			r.firewall(r.Near, "forward", fmt.Sprintf("meta length > 1000 numgen inc mod 1000000 == %d drop", lost))
+			near, far := r.connect()
+			r.stream(near, far, 0).await(3e5)
+			// Congestion avoidance would have about 20 segments by now.
+			if info := r.info(near); info.Total_retrans == 0 || info.Snd_cwnd < 50 {
+				t.Errorf("after %d retransmissions the kernel's window is %d segments", info.Total_retrans, info.Snd_cwnd)
+			}
+		})
+	}
+}

@@ -111,6 +111,7 @@ func (v *Filter) Passed(now time.Duration, s *packet.Segment) {
 	if s.Ack().After(v.Ack) {
 		v.Ack, v.nudge, v.shut = s.Ack(), 0, false
 		v.undo.timedOut, v.undo.probed, v.undo.outage, v.undo.stuck = false, false, false, 0
+		v.followRecovery()
 	}
 	v.offered(now, v.Peer.Edge(), false)
 	v.repeats.note(s.Span(), s.Ack(), s.Window())

@@ -127,13 +127,13 @@ func (v *Filter) advance(now time.Duration) (echo bool) {
 	}
 	if u.recovering && v.undoesRecovery() {
 		// So does one for a fast recovery. A hole that the kernel cannot see may start the next at once.
-		v.Peer.TSEcr, echo = seq.Min(v.Peer.TSEcr, u.recoveryTS-1), true
+		v.Peer.TSEcr, echo, u.owed = seq.Min(v.Peer.TSEcr, u.recoveryTS-1), true, 0
 	}
-	u.recovering = u.recovering && u.recover.Between(una+1, v.Kernel.Seq)
 	if u.outage {
 		v.Peer.TSEcr = v.Clock.Echo(now - v.RTT.Smoothed)
 	}
 	v.Ack, v.nudge, v.shut = una, 0, false
+	v.followRecovery()
 	if u.probed && !una.Before(u.probeEnd) && !v.Delegated {
 		// Two equal ACKs mean that both copies arrived (RFC 8985 section 7.4.2).
 		for range 2 {
@@ -142,6 +142,12 @@ func (v *Filter) advance(now time.Duration) (echo bool) {
 	}
 	u.timedOut, u.outage, u.stuck, u.probed = false, false, 0, u.probed && una.Before(u.probeEnd)
 	return echo
+}
+
+// followRecovery notes the end of the kernel's recovery. After it an echo undoes nothing, and only excuses do.
+func (v *Filter) followRecovery() {
+	u := &v.undo
+	u.recovering = u.recovering && u.recover.Between(v.Ack+1, v.Kernel.Seq)
 }
 
 // undoesRecovery reports whether echoes are to do so. BBR would take its RTT from them.
@@ -157,8 +163,6 @@ func (v *Filter) excuse() {
 	switch {
 	case v.Backlog != cc.FullBacklog || v.Delegated || !v.SACK:
 		return
-	case v.undoesRecovery():
-		u.owed = 0
 	case v.lag == nil && u.recovering:
 		return // the holes that it has seen would start another
 	}
