@@ -80,8 +80,7 @@ func (c *capture) locate(offset int32) {
 // loadWord reads a word of the TCP header into R9, in the wire's byte order.
 func (c *capture) loadWord(offset int32) {
 	c.locate(offset)
-	c.pointTo(asm.R3, stackWord)
-	c.add(asm.Mov.Reg(asm.R1, asm.R6), asm.Mov.Imm(asm.R4, 4), asm.FnSkbLoadBytes.Call(), asm.JNE.Imm(asm.R0, 0, "pass"))
+	c.load(stackWord, 4, "pass")
 	c.add(asm.LoadMem(asm.R9, asm.RFP, stackWord, asm.Word))
 }
 
