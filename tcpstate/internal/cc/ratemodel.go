@@ -170,7 +170,7 @@ func (m *rateModel) search(rate float64, last *path.Round) {
 	switch {
 	case rate >= startupGrowth*m.before:
 		m.before, m.rounds = rate, 0
-	case last.AppLimited:
+	case last.AppLimited && m.queued == 0: // with a queue the path is full, whoever held back
 		m.rounds--
 	case m.rounds >= plateauRounds:
 		m.first = 0
