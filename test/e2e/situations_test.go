@@ -28,7 +28,7 @@ const longOutage, longestWait = 30 * time.Second, 15 * time.Second
 var resultsFile = flag.String("write", "", "put the situations' table between the marks in this Markdown file")
 
 func TestSituations(t *testing.T) {
-	realKernelAlone(t, "ip")
+	realKernelAlone(t, "ip", "nft")
 	table := page.Table{Name: "situations", Rows: [][]string{{"situation", "plain", "with the shim"}}}
 	for _, measure := range []func(*testing.T) [][]string{measureOutages, measureLateStarts, measureBusyHost} {
 		table.Rows = append(table.Rows, measure(t)...)
@@ -36,9 +36,9 @@ func TestSituations(t *testing.T) {
 	check(t, table.Publish(os.Stdout, *resultsFile))
 }
 
-// several runs a case five times at once, each with other losses, and returns the sorted results.
-func several[T time.Duration | float64](t *testing.T, name string, shimmed bool, run func(*rig) T) []T {
-	results := make([]T, 5)
+// several runs a case many times at once, each with other losses, and returns the sorted results.
+func several[T time.Duration | float64](t *testing.T, name string, runs int, shimmed bool, run func(*rig) T) []T {
+	results := make([]T, runs)
 	var all sync.WaitGroup
 	for i := range results {
 		all.Go(func() {
@@ -57,12 +57,13 @@ func several[T time.Duration | float64](t *testing.T, name string, shimmed bool,
 
 // waits returns a row, and fails if the median wait is longer with the shim.
 func waits(t *testing.T, what string, run func(*rig) time.Duration) []string {
+	const runs = 10
 	var plain, shim []time.Duration
 	var both sync.WaitGroup
-	both.Go(func() { plain = several(t, what+" plain", false, run) })
-	both.Go(func() { shim = several(t, what+" shim", true, run) })
+	both.Go(func() { plain = several(t, what+" plain", runs, false, run) })
+	both.Go(func() { shim = several(t, what+" shim", runs, true, run) })
 	both.Wait()
-	if shim[2] > plain[2] {
+	if shim[runs/2] > plain[runs/2] {
 		t.Errorf("%s: %v without the shim, %v with it", what, plain, shim)
 	}
 	seconds := func(wait time.Duration) string {
@@ -71,7 +72,10 @@ func waits(t *testing.T, what string, run func(*rig) time.Duration) []string {
 		}
 		return fmt.Sprintf("%.2g", wait.Seconds())
 	}
-	cell := func(sorted []time.Duration) string { return seconds(sorted[2]) + " (" + seconds(sorted[4]) + ")" }
+	cell := func(sorted []time.Duration) string {
+		quick, _ := slices.BinarySearch(sorted, time.Second)
+		return fmt.Sprintf("%s (%s); %d in 1 s", seconds(sorted[runs/2]), seconds(sorted[runs-1]), quick)
+	}
 	return []string{"Seconds until " + what, cell(plain), cell(shim)}
 }
 
@@ -90,7 +94,13 @@ func measureOutages(t *testing.T) [][]string {
 					r.setLoss(loss)
 					s := r.stream(far, near, 0)
 					time.Sleep(5 * time.Second)
-					r.outage(emulator.Silent, longOutage)
+					if r.path.Seed%2 == 0 {
+						r.outage(emulator.Silent, longOutage)
+					} else { // beside the receiver, where the cut takes no ACK with it
+						r.firewall(r.Near, "forward", "drop")
+						time.Sleep(longOutage)
+						r.run(r.Near, "nft flush ruleset")
+					}
 					return waitFor(s.total.Load, longestWait)
 				})
 			})
@@ -132,7 +142,7 @@ func measureLateStarts(t *testing.T) (rows [][]string) {
 	var all sync.WaitGroup
 	for i, c := range starts {
 		all.Go(func() {
-			rates[i] = several(t, c.name, true, func(r *rig) float64 {
+			rates[i] = several(t, c.name, 5, true, func(r *rig) float64 {
 				s := c.start(r)
 				time.Sleep(10 * time.Second)
 				return float64(s.gained(10*time.Second)) * 8 / 10e6
@@ -172,11 +182,11 @@ func measureBusyHost(t *testing.T) [][]string {
 	time.Sleep(longOutage)
 	during := r.status(r.host)
 	r.cut(emulator.Connected)
-	healed, most := time.Now(), time.Duration(0)
+	healed, soon := time.Now(), 0
 	eventually(t, "all have delivered", func() bool {
 		conns = slices.DeleteFunc(conns, func(c *net.TCPConn) bool { return r.info(c).Unacked == 0 })
-		if most == 0 && len(conns) <= listeners*each/100 {
-			most = time.Since(healed)
+		if time.Since(healed) < 3*time.Second {
+			soon = listeners*each - len(conns)
 		}
 		time.Sleep(100 * ms)
 		return len(conns) == 0
@@ -185,5 +195,7 @@ func measureBusyHost(t *testing.T) [][]string {
 	if c := r.status(r.host).Counters; c.Stalled > 0 || during.States[tcpstate.Disconnected] < listeners*each*9/10 {
 		t.Errorf("the daemon stalled, or missed the outage: %+v", c)
 	}
-	return [][]string{{fmt.Sprintf("Seconds until 99%% (all) of %d connections have delivered, in one run", listeners*each), "", fmt.Sprintf("%.1f (%.0f)", most.Seconds(), took.Seconds())}}
+	return [][]string{{
+		fmt.Sprintf("Of %d connections, those that deliver in 3 s (seconds until all have), in one run", listeners*each), "", fmt.Sprintf("%d (%.0f)", soon, took.Seconds()),
+	}}
 }
