@@ -45,7 +45,7 @@ func several[T time.Duration | float64](t *testing.T, name string, runs int, shi
 			t.Run(fmt.Sprint(name, " ", i), func(t *testing.T) {
 				path := rigLink
 				path.Rate, path.Seed, path.Seeded = 2e6, uint64(1+i), true
-				time.Sleep(time.Duration(i) * 370 * ms)
+				time.Sleep(time.Duration(i) * 1370 * ms) // a processor that is busy with set-ups would lengthen the RTTs
 				results[i] = run(newRig(t, shimmed, path))
 			})
 		})
