@@ -151,7 +151,7 @@ func (g *Group) Shook() { g.owner.shook() }
 
 // settled reports whether the outcome has made the brake cut.
 func (g *Group) settled(c *Conn, o path.Outcome, v path.Verdict) bool {
-	g.owner.settled(&c.Path, o, v, c.SACK)
+	g.owner.settled(o, v, c.SACK)
 	g.model.judged(v)
 	if !g.owner.shim || !g.brake.excess(&c.Path, o) {
 		return false

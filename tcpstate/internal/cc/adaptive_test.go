@@ -61,22 +61,6 @@ func TestFlowsShareTheWindow(t *testing.T) {
 	}
 }
 
-func TestALoneLossAtAStandingQueueIsLeftToTheKernel(t *testing.T) {
-	for rise, taken := range map[float64]bool{1.1: true, 1.8: false} {
-		_, c := lossyPath()
-		c.SACK, c.Path.Last.LeastRTT = true, time.Duration(rise*float64(c.Path.MinRTT))
-		a := NewAdaptive(&Group{})
-		a.Settled(c, recovery.Outcome{Outcome: path.Outcome{Lost: true}}, path.NoVerdict)
-		a.Settled(c, recovery.Outcome{}, path.FullQueue)
-		for range 2 * trialSegments {
-			a.Settled(c, recovery.Outcome{}, path.NoVerdict)
-		}
-		if l := a.Limits(c); l.Passive == taken {
-			t.Errorf("with the RTT at %v of its least: %+v", rise, l)
-		}
-	}
-}
-
 func TestAQueueEndsStartupThoughTheKernelHoldsBack(t *testing.T) {
 	for rise, ends := range map[float64]bool{1: false, 1.5: true} {
 		_, c := lossyPath()

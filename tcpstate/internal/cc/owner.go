@@ -46,7 +46,7 @@ func (o *owner) clean() bool {
 	return !o.shim && o.cleanRounds >= cleanRounds && o.cleanSegments >= cleanSegments
 }
 
-func (o *owner) settled(p *path.Estimates, outcome path.Outcome, v path.Verdict, sack bool) {
+func (o *owner) settled(outcome path.Outcome, v path.Verdict, sack bool) {
 	o.segments, o.cleanSegments = min(o.segments+1, quietGaps*longestGap), min(o.cleanSegments+1, cleanSegments)
 	if outcome.Lost {
 		o.suspect()
@@ -71,9 +71,6 @@ func (o *owner) settled(p *path.Estimates, outcome path.Outcome, v path.Verdict,
 		}
 	case path.FullQueue:
 		o.roomy = 0
-		if p.Last.LeastRTT.Seconds() > staleRTT*p.MinRTT.Seconds() {
-			o.trial = 0 // a queue that fills slowly overflows by a segment or two
-		}
 	}
 }
 
