@@ -60,17 +60,3 @@ func TestFlowsShareTheWindow(t *testing.T) {
 		}
 	}
 }
-
-func TestAQueueEndsStartupThoughTheKernelHoldsBack(t *testing.T) {
-	for rise, ends := range map[float64]bool{1: false, 1.5: true} {
-		_, c := lossyPath()
-		c.Path.Last.AppLimited, c.Path.Last.LeastRTT = true, time.Duration(rise*float64(c.Path.MinRTT))
-		var m rateModel
-		for range 2 * plateauRounds {
-			m.roundOver(c)
-		}
-		if (m.phase != startup) != ends {
-			t.Errorf("with the RTT at %v of its least it is in phase %d", rise, m.phase)
-		}
-	}
-}

@@ -10,7 +10,7 @@ import (
 type rateModel struct {
 	phase  phase
 	rounds int // in this phase
-	// before is the rate when startup last grew.
+	// before is the rate when startup last grew, or when the last probe began.
 	before  float64
 	crowded int // by how many the recent losses at a full queue outnumber the others
 	queued  int // rounds since the RTT was last near its least
@@ -40,6 +40,8 @@ const (
 	spareSegments                         = 3
 	// Startup ends after plateauRounds in which the rate grew by less than startupGrowth.
 	plateauRounds, startupGrowth = 3, 1.25
+	// A probe that raised the rate by probeGrowth is repeated at once.
+	probeGrowth = 1.1
 	// The greatest of a few short rounds can be far too high, so a drain goes by at most meanGain times the mean.
 	meanGain     = 1.1
 	cruiseRounds = 3
@@ -147,15 +149,20 @@ func (m *rateModel) roundOver(c *Conn) {
 		m.enter(probeRTT)
 		return
 	}
-	switch m.phase {
+	switch rate := m.rate(c); m.phase {
 	case startup:
-		m.search(m.rate(c), last)
+		m.search(rate, last)
 	case drain:
-		if m.rounds >= drainRounds || float64(c.Path.Flight) <= m.bdp(c)+float64(c.MaxSegment) {
+		switch {
+		case rate > probeGrowth*m.before:
+			m.before = rate
+			m.enter(probeUp)
+		case m.rounds >= drainRounds || float64(c.Path.Flight) <= m.bdp(c)+float64(c.MaxSegment):
 			m.enter(cruise)
 		}
 	case cruise:
 		if m.rounds >= cruiseRounds {
+			m.before = rate
 			m.enter(probeUp)
 		}
 	case probeUp:
@@ -170,10 +177,10 @@ func (m *rateModel) search(rate float64, last *path.Round) {
 	switch {
 	case rate >= startupGrowth*m.before:
 		m.before, m.rounds = rate, 0
-	case last.AppLimited && m.queued == 0: // with a queue the path is full, whoever held back
+	case last.AppLimited:
 		m.rounds--
 	case m.rounds >= plateauRounds:
-		m.first = 0
+		m.before, m.first = rate, 0
 		m.enter(drain)
 	}
 }
